@@ -1,0 +1,100 @@
+"""Differentiable OTFS links in PyTorch."""
+
+from otfs_torch import functional, spectrum
+from otfs_torch._version import __version__
+from otfs_torch.channel.dd_channel import DDChannel
+from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
+from otfs_torch.channel.fading import FadingChannel, FixedPaths, RandomPaths
+from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
+from otfs_torch.channel.models import ChannelModel
+from otfs_torch.channel.profiles import DelayProfile
+from otfs_torch.channel.response import to_taps
+from otfs_torch.grid import Grid
+from otfs_torch.link import Link
+from otfs_torch.model_files import load_model, model_info, save_model
+from otfs_torch.modem.constellations import QAM, Constellation, TrainableConstellation
+from otfs_torch.modem.pilots import EmbeddedPilot, ScatteredPilot
+from otfs_torch.modem.pulses import raised_cosine_pulse
+from otfs_torch.modem.transforms import ISFFT, SFFT, Demodulator, Heisenberg, Modulator, Wigner
+from otfs_torch.precoding.base import Precoder
+from otfs_torch.precoding.masks import band_mask, bin_frequencies, subcarrier_mask
+from otfs_torch.precoding.nslp import NSLPPrecoder
+from otfs_torch.precoding.spread import SpreadPrecoder
+from otfs_torch.precoding.subcarriers import SubcarrierPrecoder
+from otfs_torch.precoding.water_filling import WaterFillingPrecoder
+from otfs_torch.receivers.cnn import CNNDetector
+from otfs_torch.receivers.couplings import Couplings
+from otfs_torch.receivers.detector import Detector
+from otfs_torch.receivers.distortion import BussgangDistortion, KnownDistortion
+from otfs_torch.receivers.ep import EPDetector
+from otfs_torch.receivers.estimators import LMMSEEstimator, ThresholdEstimator
+from otfs_torch.receivers.learned_distortion import LearnedDistortion
+from otfs_torch.receivers.lmmse import LMMSEDetector
+from otfs_torch.receivers.maximum_likelihood import MLDetector
+from otfs_torch.receivers.message_passing import MPDetector
+from otfs_torch.receivers.mrc import MRCDetector
+from otfs_torch.receivers.neural import NeuralDetector
+from otfs_torch.receivers.one_tap import OneTapDetector
+from otfs_torch.receivers.operator import LinkOperator
+from otfs_torch.receivers.reception import ChannelEstimate
+
+__all__ = [
+    "ISFFT",
+    "QAM",
+    "SFFT",
+    "BussgangDistortion",
+    "CNNDetector",
+    "CarrierOffset",
+    "ChannelEstimate",
+    "ChannelModel",
+    "Constellation",
+    "Couplings",
+    "DDChannel",
+    "DelayProfile",
+    "Demodulator",
+    "Detector",
+    "EPDetector",
+    "EmbeddedPilot",
+    "FadingChannel",
+    "FixedPaths",
+    "Grid",
+    "Heisenberg",
+    "KnownDistortion",
+    "LMMSEDetector",
+    "LMMSEEstimator",
+    "LearnedDistortion",
+    "Link",
+    "LinkOperator",
+    "LowRankTaps",
+    "MLDetector",
+    "MPDetector",
+    "MRCDetector",
+    "Modulator",
+    "NSLPPrecoder",
+    "NeuralDetector",
+    "OneTapDetector",
+    "Paths",
+    "PhaseNoise",
+    "Precoder",
+    "RandomPaths",
+    "RappAmplifier",
+    "ScatteredPilot",
+    "SpreadPrecoder",
+    "SubcarrierPrecoder",
+    "Taps",
+    "ThresholdEstimator",
+    "TrainableConstellation",
+    "WaterFillingPrecoder",
+    "Wigner",
+    "__version__",
+    "band_mask",
+    "bin_frequencies",
+    "functional",
+    "load_model",
+    "model_info",
+    "raised_cosine_pulse",
+    "save_model",
+    "spectrum",
+    "subcarrier_mask",
+    "to_taps",
+]

@@ -1,0 +1,111 @@
+"""Small complex-tensor helpers."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import is_traced
+
+
+def real_dtype(dtype: torch.dtype) -> torch.dtype:
+    """The real dtype to compute in: never half precision, which would ruin phases and nulls."""
+    return torch.float64 if dtype in (torch.float64, torch.complex128) else torch.float32
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return torch.complex128 if dtype in (torch.float64, torch.complex128) else torch.complex64
+
+
+def full_precision(like: Tensor) -> AbstractContextManager[object]:
+    """Switch autocast off, for real matrix products whose small differences matter."""
+    if like.device.type == "meta":
+        return nullcontext()
+    return torch.autocast(like.device.type, enabled=False)
+
+
+def to_pairs(values: Tensor) -> Tensor:
+    """`[...]` to real `[..., 2]`, the form of state that `.to()`, Adam and safetensors keep."""
+    values = values.detach().to(complex_dtype(values.dtype)).resolve_conj()
+    return torch.view_as_real(values).contiguous().clone()
+
+
+def from_pairs(pairs: Tensor, dtype: torch.dtype) -> Tensor:
+    """Real `[..., 2]` to complex `[...]` in the precision of `dtype`."""
+    pairs = pairs.to(real_dtype(dtype))
+    return torch.complex(pairs[..., 0], pairs[..., 1])
+
+
+def power(values: Tensor) -> Tensor:
+    """|z|², without the square root of `abs`, whose gradient is singular at 0."""
+    return torch.addcmul(values.real.square(), values.imag, values.imag)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Re Σ conj(left)·right over the last axis, which is kept."""
+    products = torch.view_as_real(left.resolve_conj()) * torch.view_as_real(right.resolve_conj())
+    return products.flatten(-2).sum(-1, keepdim=True)
+
+
+def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
+    """exp(j2π·cycles), computed in float64 and returned in the precision of `dtype`."""
+    angle = (2 * math.pi) * cycles.to(torch.float64)
+    real = real_dtype(dtype)
+    return torch.complex(angle.cos().to(real), angle.sin().to(real))
+
+
+def tones(frequency: Tensor, start: int, length: int, dtype: torch.dtype) -> Tensor:
+    """exp(j2π·f·t) for t = start … start+length−1: `[...]` cycles per sample to `[..., length]`."""
+    # The outer product of two short ramps needs 2√length sines instead of `length`.
+    width = int(math.sqrt(length)) + 1
+    steps = torch.arange(width, dtype=torch.float64, device=frequency.device)
+    frequency = frequency.to(torch.float64).unsqueeze(-1)
+    coarse = phasor(frequency * (start + width * steps), dtype)
+    fine = phasor(frequency * steps, dtype)
+    return (coarse.unsqueeze(-1) * fine.unsqueeze(-2)).flatten(-2)[..., :length]
+
+
+def fft(values: Tensor, dim: int = -1) -> Tensor:
+    """The unitary DFT. An empty batch, which MKL rejects, passes through."""
+    return torch.fft.fft(values, dim=dim, norm="ortho") if values.numel() else values
+
+
+def ifft(values: Tensor, dim: int = -1) -> Tensor:
+    """The inverse of `fft`."""
+    return torch.fft.ifft(values, dim=dim, norm="ortho") if values.numel() else values
+
+
+def scatter(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Put `[..., K]` values at the K distinct positions `index` of a zero `[..., size]` tensor."""
+    zeros = values.new_zeros(*values.shape[:-1], size)
+    return zeros.scatter(-1, index.expand(values.shape), values)
+
+
+def gather(values: Tensor, index: Tensor) -> Tensor:
+    """The entries `index` of the last axis; on CPU this is faster than `index_select`."""
+    return values.gather(-1, index.expand(*values.shape[:-1], index.shape[-1]))
+
+
+def take_frames(values: Tensor, frames: Tensor) -> Tensor:
+    """Some frames of a `[B, ...]` tensor. A tensor shared by all frames, `[1, ...]`, is kept."""
+    return values if values.shape[0] == 1 else values.index_select(0, frames)
+
+
+def inverse_cholesky_factor(matrix: Tensor) -> Tensor:
+    """W with Wᴴ W = matrix⁻¹, for Hermitian positive definite `[..., n, n]`, with no host read."""
+    factor, _ = torch.linalg.cholesky_ex(matrix)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False)
+
+
+def hermitian_inverse(matrix: Tensor) -> Tensor:
+    """The inverse of Hermitian positive definite `[..., n, n]`, with no host read."""
+    if matrix.device.type != "cpu" or is_traced():
+        factor = inverse_cholesky_factor(matrix)
+        return factor.mH @ factor
+    # Twice as fast, but it waits for its error check on a GPU.
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if failed.any():
+        factor = factor.masked_fill(failed.bool()[..., None, None], math.nan)
+    return torch.cholesky_inverse(factor)

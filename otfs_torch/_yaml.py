@@ -1,0 +1,148 @@
+"""Reading and overriding the YAML files that people type."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+_LARGEST_FILE = 16 * 2**20
+_MOST_VALUES = 2**20
+# What a word processor or a web page leaves in pasted text.
+_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None})
+_CODE_FENCE = re.compile(r"^```\w*", re.MULTILINE)
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `4e9` as a number, `010` as ten and keys as text, and refuses a repeated key."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if not isinstance(key, yaml.ScalarNode) or key.tag == "tag:yaml.org,2002:merge":
+                continue
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"the key {key.value!r} is given twice", problem_mark=key.start_mark
+                )
+            seen.add(key.value)
+            key.tag = "tag:yaml.org,2002:str"
+        return dict(super().construct_mapping(node, deep))
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes the text that `_Loader` would take for a number."""
+
+
+def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+    text = node.value.replace("_", "")
+    # YAML 1.1 would read 010 as octal and 10:20 in base 60.
+    return int(text) if re.fullmatch(r"[-+]?\d+", text) else str(node.value)
+
+
+def _real(loader: _Loader, node: yaml.ScalarNode) -> float | str:
+    return str(node.value) if ":" in node.value else loader.construct_yaml_float(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
+_Loader.add_constructor("tag:yaml.org,2002:float", _real)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+for _side in (_Loader, _Dumper):
+    _side.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"^[-+]?\d+$"), list("-+0"))
+    _side.add_implicit_resolver(
+        "tag:yaml.org,2002:float",
+        re.compile(r"^[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$"),
+        list("-+.0123456789"),
+    )
+
+
+def decode_text(content: bytes) -> str:
+    """Text as editors and spreadsheets save it: UTF-8 or UTF-16 with any BOM, or Windows-1252."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    if path.stat().st_size > _LARGEST_FILE:
+        size = path.stat().st_size / 2**20
+        raise ValueError(f"{path}: a settings file may have 16 MiB, and this has {size:,.0f} MiB")
+    settings = parse_yaml(decode_text(path.read_bytes()), str(path))
+    if not isinstance(settings, dict):
+        found = {type(None): "nothing", list: "a list"}.get(type(settings), "plain text")
+        raise ValueError(f"{path}: expected lines of 'key: value', found {found}")
+    return settings
+
+
+def parse_yaml(text: str, source: str) -> Any:
+    text = _CODE_FENCE.sub("", text.translate(_TYPOGRAPHY))
+    try:
+        documents = list(yaml.load_all(text, _Loader))
+        documents = [document for document in documents if document is not None]
+        if len(documents) > 1:
+            raise ValueError("a line of --- starts a second document, and one is expected")
+        _count_values(documents)
+    except yaml.MarkedYAMLError as error:
+        line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
+        hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
+        raise ValueError(f"{source}: {line}{error.problem}{hint}") from None
+    except yaml.YAMLError as error:
+        raise ValueError(f"{source}: not a YAML file ({str(error).splitlines()[0]})") from None
+    except RecursionError:
+        raise ValueError(f"{source}: the settings contain themselves, or nest too deep") from None
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+    return documents[0] if documents else None
+
+
+def dump_yaml(settings: Mapping[str, Any]) -> str:
+    options: dict[str, Any] = {"sort_keys": False, "default_flow_style": None, "width": 100}
+    return str(yaml.dump(dict(settings), Dumper=_Dumper, allow_unicode=True, **options))
+
+
+def plain_key(key: object) -> str:
+    """A key as the library spells it: `Max-Steps` is `max_steps`."""
+    return re.sub(r"[-\s]", "_", unicodedata.normalize("NFKC", str(key)).strip().lower())
+
+
+def overridden(settings: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:
+    """A copy of `settings` with values replaced by dotted key, such as `"channel.speed_kmh"`."""
+    result = dict(settings)
+    for dotted, value in (overrides or {}).items():
+        *parents, last = dotted.split(".")
+        section = result
+        for depth, typed in enumerate(parents):
+            key = _key_in(section, typed)
+            inner = section.get(key)
+            if isinstance(inner, str):
+                inner = {"type": inner}
+            elif inner is None or isinstance(inner, bool):
+                inner = {}
+            if not isinstance(inner, Mapping):
+                raise ValueError(f"{dotted}: {'.'.join(parents[: depth + 1])} has no keys to set")
+            # A copy, since a YAML alias may share this mapping with another key.
+            section[key] = dict(inner)
+            section = section[key]
+        section[_key_in(section, last)] = value
+    return result
+
+
+def _key_in(section: Mapping[str, Any], typed: str) -> str:
+    alike = (key for key in section if plain_key(key) == plain_key(typed))
+    return typed if typed in section else next(alike, typed)
+
+
+def _count_values(value: Any) -> int:
+    """Aliases let a short file stand for more values than memory holds."""
+    count = 1
+    for item in value.values() if isinstance(value, dict) else value:
+        count += _count_values(item) if isinstance(item, (dict, list)) else 1
+        if count > _MOST_VALUES:
+            raise ValueError(f"the settings have more than {_MOST_VALUES:,} values")
+    return count

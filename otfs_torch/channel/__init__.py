@@ -1,0 +1,1 @@
+"""Channel descriptions, fading models and hardware impairments."""

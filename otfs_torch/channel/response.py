@@ -1,0 +1,239 @@
+"""A channel made ready to apply many times: by shifts if it is short, by FFTs if it is long.
+
+Tensors here have one frame axis of length B, or 1 where all frames share them. Waveforms are
+`[..., B, T]`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from otfs_torch._checks import check_memory, is_readable, is_traced
+from otfs_torch._tensors import phasor, take_frames, tones
+from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.grid import Grid
+
+SINC_EARLY_TAPS = 6
+SINC_LATE_TAPS = 7
+# Up to this many lags, one multiply-add per lag beats the FFTs of any useful basis.
+_MOST_SHIFTS = 32
+
+
+class Response(ABC):
+    """The linear map from sent to received waveform."""
+
+    @abstractmethod
+    def forward(self, waveform: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def adjoint(self, waveform: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        """Lags `[B, L]`, which may repeat, and their gains `[B, L, S]` at S output samples."""
+
+    @abstractmethod
+    def select(self, frames: Tensor) -> "Response": ...
+
+    def spectrum_at(self, samples: Tensor, size: int) -> Tensor:
+        """H(t, f) as `[B, S, size]`, at S output samples and the bins of a `size`-point DFT."""
+        lags, gains = self.taps_at(samples)
+        return transfer_function(gains.mT, lags.unsqueeze(1), size)
+
+
+class ShiftResponse(Response):
+    """`r[i] = Σ_j gains[j,i]·s[i − lags[j]]`, with gains `[B, L, T]`."""
+
+    def __init__(self, lags: Sequence[int], gains: Tensor) -> None:
+        self._lags = list(lags)
+        self._gains = gains
+        self._reversed: Tensor | None = None
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        return _shift_and_add(waveform, self._lags, self._gains)
+
+    def adjoint(self, waveform: Tensor) -> Tensor:
+        wants_graph = torch.is_grad_enabled() and self._gains.requires_grad
+        if self._reversed is None or (wants_graph and not self._reversed.requires_grad):
+            # What wraps round in the roll meets the zeros outside the frame.
+            rows = zip(self._lags, self._gains.unbind(1), strict=True)
+            self._reversed = torch.stack([row.roll(-lag, -1) for lag, row in rows], 1).conj()
+            self._reversed = self._reversed.resolve_conj()
+        return _shift_and_add(waveform, [-lag for lag in self._lags], self._reversed)
+
+    def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        lags = torch.tensor(self._lags, device=samples.device)
+        return lags.unsqueeze(0), self._gains[..., samples]
+
+    def select(self, frames: Tensor) -> "ShiftResponse":
+        chosen = ShiftResponse(self._lags, take_frames(self._gains, frames))
+        if self._reversed is not None:
+            chosen._reversed = take_frames(self._reversed, frames)
+        return chosen
+
+
+class FilterBankResponse(Response):
+    """`r[i] = Σ_q basis[q,i]·Σ_j weights[q,j]·s[i − lags[q,j]]`, each filter applied by FFT.
+
+    `weights` and `lags` are `[B, Q, S]`, `basis` is `[B, Q, T]`, and no lag is further from 0 than
+    `reach`. Its shapes do not depend on the lags, so it also serves where they cannot be read.
+    """
+
+    def __init__(self, weights: Tensor, lags: Tensor, basis: Tensor, reach: int) -> None:
+        self._weights, self._lags, self._basis, self._reach = weights, lags, basis, reach
+        self._size = _smooth_size(basis.shape[-1] + reach)
+        self._filters = transfer_function(weights, lags, self._size)
+
+    def forward(self, waveform: Tensor) -> Tensor:
+        spectrum = torch.fft.fft(waveform, self._size).unsqueeze(-2)
+        filtered = torch.fft.ifft(spectrum * self._filters)[..., : waveform.shape[-1]]
+        return (filtered * self._basis).sum(-2)
+
+    def adjoint(self, waveform: Tensor) -> Tensor:
+        # Conjugating the one waveform is cheaper than conjugating Q filters and Q basis functions.
+        weighted = waveform.conj().resolve_conj().unsqueeze(-2) * self._basis
+        spectrum = (torch.fft.ifft(weighted, self._size) * self._filters).sum(-2)
+        return torch.fft.fft(spectrum)[..., : waveform.shape[-1]].conj().resolve_conj()
+
+    def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
+        basis = self._basis[..., samples]
+        lags, weights = self._lags, self._weights
+        if lags.shape[1] == 1:
+            return lags[:, 0], weights.mT @ basis
+        lags = lags.expand(weights.shape).flatten(1)
+        # Rays that share a lag are summed into its first slot, so that powers can be added up.
+        first = (lags.unsqueeze(-1) == lags.unsqueeze(-2)).byte().argmax(-1)
+        merged = weights.new_zeros(*weights.shape[:2], lags.shape[-1])
+        return lags, merged.scatter_add(-1, first.view(weights.shape), weights).mT @ basis
+
+    def spectrum_at(self, samples: Tensor, size: int) -> Tensor:
+        return self._basis[..., samples].mT @ transfer_function(self._weights, self._lags, size)
+
+    def select(self, frames: Tensor) -> "FilterBankResponse":
+        parts = (take_frames(part, frames) for part in (self._weights, self._lags, self._basis))
+        weights, lags, basis = parts
+        return FilterBankResponse(weights, lags, basis, self._reach)
+
+
+def build_response(
+    channel: Channel,
+    grid: Grid,
+    batch: Sequence[int],
+    dtype: torch.dtype,
+    scale: Tensor | None = None,
+) -> Response:
+    """Prepare `channel` for frames of shape `batch`, flattened. `scale` `[B]` multiplies it."""
+    length = grid.num_samples
+    if isinstance(channel, Taps):
+        gains = _scaled(_flatten(channel.taps, batch, 2).mT, scale, dtype)
+        shifts = range(channel.first_lag, channel.first_lag + gains.shape[1])
+        return ShiftResponse(shifts, gains.contiguous())
+    if isinstance(channel, LowRankTaps):
+        weights = _scaled(_flatten(channel.weights, batch, 2), scale, dtype)
+        basis = channel.basis.to(dtype).unsqueeze(0)
+        shifts = range(channel.first_lag, channel.first_lag + weights.shape[-1])
+        if len(shifts) <= _MOST_SHIFTS:
+            return ShiftResponse(shifts, weights.mT @ basis[0])
+        lags = torch.arange(shifts.start, shifts.stop, device=weights.device).view(1, 1, -1)
+        reach = min(length, max(-shifts.start, shifts.stop))
+        return FilterBankResponse(weights * (lags.abs() < length), lags, basis, reach)
+    return _paths_response(channel, grid, batch, dtype, scale)
+
+
+def sinc_taps(delay: Tensor) -> tuple[Tensor, Tensor]:
+    """The lags and real weights, each `[..., 14]`, that stand for a fractional `delay` `[...]`."""
+    offsets = torch.arange(-SINC_EARLY_TAPS, SINC_LATE_TAPS + 1, device=delay.device)
+    lags = delay.detach().floor().long().unsqueeze(-1) + offsets
+    return lags, torch.sinc(lags - delay.to(torch.float64).unsqueeze(-1))
+
+
+def to_taps(channel: Channel, grid: Grid) -> Taps:
+    """Any channel as `Taps` `[..., T, L]` on `grid`, in the precision of its gains."""
+    if isinstance(channel, Taps):
+        return channel
+    if isinstance(channel, LowRankTaps):
+        return channel.to_taps()
+    batch = channel.batch_shape
+    dtype = torch.promote_types(channel.gain.dtype, torch.complex64)
+    samples = torch.arange(grid.num_samples, device=channel.gain.device)
+    lags, gains = build_response(channel, grid, batch, dtype).taps_at(samples)
+    first = int(lags.min())
+    taps = gains.new_zeros(len(gains), grid.num_samples, int(lags.max()) - first + 1)
+    taps = taps.scatter_add(-1, (lags - first).unsqueeze(1).expand(gains.mT.shape), gains.mT)
+    return Taps(taps.reshape(*batch, *taps.shape[1:]), first)
+
+
+def _paths_response(
+    paths: Paths, grid: Grid, batch: Sequence[int], dtype: torch.dtype, scale: Tensor | None
+) -> Response:
+    length = grid.num_samples
+    count = torch.broadcast_shapes(paths.gain.shape, paths.delay.shape, paths.doppler.shape)[-1]
+    gain, delay, doppler = (
+        _flatten(part.expand(*part.shape[:-1], count), batch, 1)
+        for part in (paths.gain, paths.delay, paths.doppler)
+    )
+    check_memory(
+        f"{count:,} paths on {len(doppler):,} frames of {length:,} samples",
+        len(doppler) * count * length * dtype.itemsize,
+        "use a smaller batch",
+    )
+    frequency = doppler.to(torch.float64) / (grid.num_doppler * grid.symbol_period)
+    basis = tones(frequency, -grid.prefix_length, length, dtype)
+    weights = (_scaled(gain, scale, dtype) * phasor(-frequency * delay, dtype)).unsqueeze(-1)
+    if delay.is_floating_point():
+        lags, shape = sinc_taps(delay)
+        weights = weights * shape.to(dtype)
+    else:
+        lags = delay.long().unsqueeze(-1)
+    weights = weights * (lags.abs() < length)
+    lags = lags.clamp(-length, length)
+    if not is_readable(lags):
+        return FilterBankResponse(weights, lags, basis, length)
+    distinct, slots = lags.unique(return_inverse=True)
+    shifts = distinct.tolist()
+    if len(shifts) > max(_MOST_SHIFTS, 2 * count):
+        return FilterBankResponse(weights, lags, basis, max(-shifts[0], shifts[-1]))
+    by_lag = weights.new_zeros(*weights.shape[:2], len(shifts))
+    by_lag = by_lag.scatter_add(-1, slots.expand(weights.shape), weights)
+    return ShiftResponse(shifts, by_lag.mT @ basis)
+
+
+def _flatten(values: Tensor, batch: Sequence[int], axes: int) -> Tensor:
+    inner = values.shape[values.ndim - axes :]
+    if values.shape[: values.ndim - axes].numel() == 1:
+        return values.reshape(1, *inner)
+    return values.expand(*batch, *inner).reshape(-1, *inner)
+
+
+def _scaled(values: Tensor, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
+    if scale is not None:
+        values = values.to(torch.promote_types(values.dtype, dtype))
+        values = values * scale.view(-1, *[1] * (values.ndim - 1))
+    return values.to(dtype)
+
+
+def transfer_function(weights: Tensor, lags: Tensor, size: int) -> Tensor:
+    """Σ_j weights[..., j]·exp(−j2π·m·lags[..., j]/size) for each bin m."""
+    impulse = weights.new_zeros(*weights.shape[:-1], size)
+    return torch.fft.fft(impulse.scatter_add(-1, (lags % size).expand(weights.shape), weights))
+
+
+def _shift_and_add(waveform: Tensor, lags: list[int], gains: Tensor) -> Tensor:
+    length = waveform.shape[-1]
+    lags = [max(-length, min(length, lag)) for lag in lags]
+    before = max(0, *lags)
+    padded = pad(waveform, (before, -min(0, *lags)))
+    shifted = [padded[..., before - lag : before - lag + length] for lag in lags]
+    rows = gains.unbind(1)
+    total = rows[0] * shifted[0]
+    for row, signal in zip(rows[1:], shifted[1:], strict=True):
+        total = total + row * signal if is_traced() else total.addcmul_(row, signal)
+    return total
+
+
+def _smooth_size(length: int) -> int:
+    """The smallest FFT size of at least `length` that is a power of 2 times 1, 3, 5 or 9."""
+    return min(odd << max(0, (-(-length // odd) - 1).bit_length()) for odd in (1, 3, 5, 9))

@@ -1,0 +1,1 @@
+"""The `otfs-torch` command."""

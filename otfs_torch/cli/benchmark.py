@@ -1,0 +1,134 @@
+"""`otfs-torch benchmark`."""
+
+import argparse
+import contextlib
+import itertools
+import os
+from collections.abc import Container, Iterator, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from otfs_torch._checks import check_choice
+from otfs_torch._files import shipped_names
+from otfs_torch._yaml import overridden
+from otfs_torch.cli.options import (
+    add_run_options,
+    new_parser,
+    parse_detector,
+    parse_with_overrides,
+    print_table,
+    resumed_record,
+)
+
+_DESCRIPTION = """Compare systems on a scenario, with the same channels and noise for each.
+
+Any setting of the scenario can be replaced:  --channel.speed_kmh 120  --order 16
+Under torchrun, the processes share the frames."""
+_SWEEP_OPTIONS = ("snr_db", "frames", "min_errors", "min_frame_errors", "max_frames", "seed")
+
+
+def main(argv: Sequence[str]) -> int:
+    args, overrides = parse_with_overrides(_parser(), argv)
+
+    from otfs_torch.experiments import benchmark, load_scenario
+    from otfs_torch.experiments.benchmarking import resolve_device
+    from otfs_torch.experiments.runs import SCENARIO_RECORD, new_folder, rank_and_count
+
+    record = resumed_record(args, SCENARIO_RECORD)
+    source = args.scenario or record
+    if source is None:
+        raise ValueError("name a scenario, or a run to --resume")
+    given = {name: getattr(args, name) for name in _SWEEP_OPTIONS}
+    overrides |= {f"benchmark.{name}": value for name, value in given.items() if value is not None}
+    scenario = load_scenario(source, overrides)
+    systems = _systems(scenario.benchmark.systems, args)
+    device = resolve_device(args.device)
+    with _process_group(device), contextlib.ExitStack() as stack:
+        is_first = rank_and_count()[0] == 0
+        if args.out is None and is_first:
+            args.out = new_folder(f"{scenario.name}-benchmark")
+            stack.callback(_remove_if_empty, args.out)
+        results = benchmark(
+            scenario,
+            systems,
+            out=args.out,
+            resume=bool(args.resume),
+            overwrite=args.overwrite,
+            batch_size=args.batch_size,
+            device=device,
+            progress=True,
+        )
+        if is_first:
+            print_table(results.table())
+            print(f"The results are in {args.out}")
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = new_parser("benchmark", _DESCRIPTION)
+    shipped = ", ".join(shipped_names("datasets", ".yaml"))
+    add = parser.add_argument
+    add("scenario", nargs="?", help=f"a YAML file, a benchmark's folder, or one of: {shipped}")
+    add("--systems", nargs="*", metavar="NAME", help="keep only these of the scenario's systems")
+    add(
+        "--detector",
+        action="append",
+        default=[],
+        help="add one: a name such as mrc, '{type: ep, iterations: 4}', or your file.py:Class",
+    )
+    add("--model", action="append", default=[], help="add a shipped model, file or run folder")
+    add("--code-rate", type=float, metavar="R", help="put a 5G LDPC code in front of every system")
+    add("--snr-db", type=float, nargs="+", metavar="DB", help="the Es/N0 points")
+    add("--min-errors", type=int, metavar="N", help="end a point at this many bit errors")
+    add("--min-frame-errors", type=int, metavar="N", help="... in at least this many frames")
+    add("--max-frames", type=int, metavar="N", help="... or after this many frames")
+    add("--frames", type=int, metavar="N", help="exactly this many frames a point, instead")
+    add("--seed", type=int, help="of the frames")
+    add("--batch-size", type=int, metavar="N", help="default: chosen to fit; it changes no draw")
+    add("--device", help="default: cuda if there is one, else cpu")
+    add_run_options(parser)
+    return parser
+
+
+def _systems(listed: Any, args: argparse.Namespace) -> dict[str, Any]:
+    names = listed if args.systems is None else args.systems
+    kept = [check_choice("--systems", name, listed) for name in names]
+    systems = {name: listed[name] for name in kept}
+    for text in args.detector:
+        detector = parse_detector(text)
+        name = text.rpartition(":")[2] if isinstance(detector, str) else text
+        systems[_unused(name, systems)] = {"detector": detector}
+    for path in args.model:
+        systems[_unused(path, systems)] = {"model": path}
+    if args.code_rate is None:
+        return systems
+    return {
+        name: overridden(system, {"code.rate": args.code_rate}) for name, system in systems.items()
+    }
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    numbered = (f"{name} ({number})" for number in itertools.count(2))
+    return next(option for option in itertools.chain([name], numbered) if option not in taken)
+
+
+def _remove_if_empty(folder: os.PathLike[str]) -> None:
+    """A mistake should leave no folder behind."""
+    with contextlib.suppress(OSError):
+        os.rmdir(folder)
+
+
+@contextlib.contextmanager
+def _process_group(device: torch.device) -> Iterator[None]:
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
+        yield
+        return
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,63 @@
+"""`otfs-torch leaderboard`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from otfs_torch._checks import warn
+from otfs_torch._files import shipped_names, write_atomically
+from otfs_torch.cli.options import new_parser
+
+_DESCRIPTION = """Benchmark scenarios with all their systems, the shipped models included.
+
+It writes one run folder for each scenario, and leaderboard.md and leaderboard.png for all."""
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = new_parser("leaderboard", _DESCRIPTION)
+    add = parser.add_argument
+    add("scenarios", nargs="*", metavar="SCENARIO", help="default: every shipped scenario")
+    add("--out", type=Path, metavar="DIR", help="default: a new folder under runs/")
+    add("--resume", action="store_true", help="go on with the leaderboard in --out")
+    add("--overwrite", action="store_true", help="replace an earlier leaderboard in --out")
+    add("--max-frames", type=int, metavar="N", help="at most this many a point, for a quick look")
+    add("--device", help="default: cuda if there is one, else cpu")
+    args = parser.parse_args(argv)
+    if args.resume and args.out is None:
+        raise ValueError("--resume needs the earlier leaderboard's folder as --out")
+
+    from otfs_torch.experiments import benchmark, load_scenario
+    from otfs_torch.experiments.leaderboard import leaderboard_figure, leaderboard_markdown
+    from otfs_torch.experiments.plots import save_figure
+    from otfs_torch.experiments.runs import folder_name, new_folder
+
+    scenarios = []
+    for name in args.scenarios or shipped_names("datasets", ".yaml"):
+        scenario = load_scenario(name)
+        if args.max_frames is not None and args.max_frames < scenario.benchmark.max_frames:
+            scenario = scenario.with_sweep(max_frames=args.max_frames)
+        scenarios.append(scenario)
+    out = args.out or new_folder("leaderboard")
+    if (out / "leaderboard.md").exists() and not (args.resume or args.overwrite):
+        raise FileExistsError(f"{out} holds an earlier leaderboard; use --resume or --overwrite")
+    boards = []
+    for scenario in scenarios:
+        try:
+            results = benchmark(
+                scenario,
+                out=out / folder_name(scenario.name),
+                resume=args.resume,
+                overwrite=args.overwrite,
+                device=args.device,
+                progress=True,
+            )
+        except ImportError as error:
+            if args.scenarios:
+                raise
+            warn(f"{scenario.name} is left out: {error}")
+        else:
+            boards.append(results)
+    text = leaderboard_markdown(boards)
+    write_atomically(out / "leaderboard.md", text)
+    save_figure(leaderboard_figure(boards), out / "leaderboard.png")
+    print(f"{text}\nThe tables and curves are in {out}")
+    return 0

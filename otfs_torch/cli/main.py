@@ -1,0 +1,90 @@
+"""The entry point: picks a command, and turns its errors into one line and an exit code."""
+
+import argparse
+import contextlib
+import importlib
+import logging
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+
+from otfs_torch._checks import nearest
+from otfs_torch._version import __version__
+
+# Each is a module beside this one with `main(argv) -> int`, loaded only when it is run.
+_COMMANDS = {
+    "train": "train a link from a recipe, then benchmark it",
+    "benchmark": "compare systems on a scenario",
+    "leaderboard": "benchmark every shipped scenario and model",
+    "spectrum": "draw a power spectrum against its mask",
+    "show": "draw one frame at each stage of the link",
+    "transmit": "write a file's bytes as a SigMF recording",
+    "receive": "recover a file from a recording",
+}
+_BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
+_MISTAKES = (ValueError, TypeError, ImportError, FileNotFoundError, FileExistsError)
+_CHATTY_LOGGERS = (
+    "pytorch.utilities.rank_zero",
+    "pytorch.accelerators.cuda",
+    "fabric.utilities.distributed",
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `otfs-torch` with `argv`, by default the command line, and return its exit code."""
+    argv = list(sys.argv[1:] if argv is None else argv)
+    traces = "--traceback" in argv
+    argv = [word for word in argv if word != "--traceback"]
+    if not argv or argv[0].startswith("-"):
+        parser = _parser()
+        parser.parse_args(argv)
+        parser.error("the command must come first")
+    try:
+        if argv[0] not in _COMMANDS:
+            raise ValueError(f"there is no command {argv[0]!r}; {nearest(argv[0], _COMMANDS)}")
+        command = importlib.import_module(f"otfs_torch.cli.{argv[0]}")
+        with warnings.catch_warnings(), _without_chatter():
+            warnings.showwarning = lambda message, *_: report("warning", message)
+            return int(command.main(argv[1:]))
+    except (*_MISTAKES, OSError, FloatingPointError, MemoryError) as error:
+        if traces:
+            raise
+        report("error", error)
+        return _BAD_INPUT if isinstance(error, _MISTAKES) else _FAILED
+    except KeyboardInterrupt:
+        report("stopped", "interrupted")
+        return _INTERRUPTED
+
+
+def _parser() -> argparse.ArgumentParser:
+    listing = "\n".join(f"  {name:<12} {summary}" for name, summary in _COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        "otfs-torch",
+        description=f"Train, benchmark and inspect OTFS links.\n\ncommands:\n{listing}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", metavar="COMMAND", help="add --help for its options")
+    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("--traceback", action="store_true", help="show where an error arose")
+    return parser
+
+
+@contextlib.contextmanager
+def _without_chatter() -> Iterator[None]:
+    """Hide Lightning's tips. A filter, since importing Lightning resets its loggers' levels."""
+
+    def is_important(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.WARNING
+
+    loggers = [logging.getLogger(f"lightning.{name}") for name in _CHATTY_LOGGERS]
+    for logger in loggers:
+        logger.addFilter(is_important)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_important)
+
+
+def report(kind: str, message: object) -> None:
+    print(f"otfs-torch: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

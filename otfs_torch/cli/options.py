@@ -1,0 +1,88 @@
+"""Command-line options that several commands share."""
+
+import argparse
+import difflib
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import rich.console
+
+from otfs_torch._yaml import parse_yaml
+
+_LIKE_AN_OPTION = 0.85
+
+
+def new_parser(command: str, description: str) -> argparse.ArgumentParser:
+    return argparse.ArgumentParser(
+        f"otfs-torch {command}",
+        description=description,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default: a new folder under runs/")
+    parser.add_argument("--overwrite", action="store_true", help="replace an earlier run in --out")
+    parser.add_argument(
+        "--resume",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="DIR",
+        help="go on with the run in DIR, or in --out",
+    )
+
+
+def resumed_record(args: argparse.Namespace, record: str) -> Path | None:
+    """The record of the run to resume, if it has one yet. `--resume DIR` sets `args.out`."""
+    if isinstance(args.resume, Path):
+        if args.out not in (None, args.resume):
+            raise ValueError(f"--resume {args.resume} and --out {args.out} name different folders")
+        args.out = args.resume
+        if not (args.out / record).is_file():
+            raise FileNotFoundError(f"{args.out} holds no {record}, so there is no run to resume")
+    if args.resume and args.out is None:
+        raise ValueError("--resume needs the earlier run's folder")
+    return args.out / record if args.resume and (args.out / record).is_file() else None
+
+
+def parse_with_overrides(
+    parser: argparse.ArgumentParser, argv: Sequence[str]
+) -> tuple[argparse.Namespace, dict[str, Any]]:
+    """Options that `parser` does not know are settings: `--a.b 1`, `--a.b=1` or `a.b=1`."""
+    options = parser._option_string_actions
+    known: list[str] = []
+    overrides, words = {}, iter(argv)
+    for word in words:
+        key, equals, value = word.partition("=")
+        if key.replace("_", "-") in options:
+            known.append(key.replace("_", "-") + equals + value)
+            continue
+        is_value = bool(known) and known[-1] in options and options[known[-1]].nargs != 0
+        is_bare = equals and re.fullmatch(r"\w[\w.-]*", key) and not is_value
+        if not key.startswith("--") and (not is_bare or os.path.exists(word)):
+            known.append(word)
+            continue
+        for meant in difflib.get_close_matches(key, options, 1, _LIKE_AN_OPTION):
+            raise ValueError(f"there is no option {key}; did you mean {meant}?")
+        text = value if equals else next(words, None)
+        if text is None or text.startswith("--"):
+            raise ValueError(f"{key} is not an option, and as a setting it needs a value")
+        overrides[key.removeprefix("--")] = parse_yaml(text, key)
+    return parser.parse_args(known), overrides
+
+
+def parse_detector(text: str) -> Any:
+    """The settings in a `--detector` value: a name, `file.py:Class`, or a YAML mapping."""
+    return parse_yaml(text, "--detector") if text.lstrip().startswith("{") else text
+
+
+def print_table(table: Any) -> None:
+    """Print a rich table whole, even where the output is narrow or not a terminal."""
+    console = rich.console.Console()
+    needed = console.measure(table, options=console.options.update_width(10_000)).maximum
+    rich.console.Console(width=max(console.width, needed)).print(table)

@@ -1,0 +1,67 @@
+"""`otfs-torch show`."""
+
+import argparse
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from otfs_torch._checks import check_choice
+from otfs_torch._files import prepare_output, shipped_names
+from otfs_torch.cli.options import new_parser, parse_detector, parse_with_overrides
+
+_DESCRIPTION = """Draw one frame at each stage of the link, into an image file.
+
+Any setting of the scenario can be replaced:  --channel.speed_kmh 120  --order 16"""
+
+
+def main(argv: Sequence[str]) -> int:
+    args, overrides = parse_with_overrides(_parser(), argv)
+
+    from otfs_torch.experiments.plots import save_figure
+    from otfs_torch.experiments.runs import folder_name
+    from otfs_torch.experiments.scenarios import anchored, load_scenario
+    from otfs_torch.experiments.stages import plot_stages
+
+    scenario = load_scenario(args.scenario, overrides)
+    out = args.out or Path(f"{folder_name(scenario.name)}-frame.png")
+    out = out / "frame.png" if out.is_dir() or not out.suffix else out
+    prepare_output(out, args.overwrite, [])
+    figure = plot_stages(
+        scenario,
+        anchored(_system(scenario.benchmark.systems, args), Path()),
+        snr_db=args.snr_db,
+        seed=args.seed,
+        basis=args.basis,
+        response=args.response,
+    )
+    save_figure(figure, out)
+    print(f"The picture is in {out}")
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = new_parser("show", _DESCRIPTION)
+    shipped = ", ".join(shipped_names("datasets", ".yaml"))
+    add = parser.add_argument
+    add("scenario", help=f"a YAML file, or one of: {shipped}")
+    add("--system", metavar="NAME", help="one of the scenario's systems; default: its plain link")
+    add("--detector", help="a name such as mp, '{type: ep, iterations: 4}', or your file.py:Class")
+    add("--model", help="a shipped model, file or run folder")
+    add("--snr-db", type=float, metavar="DB", help="Es/N0; default: the scenario's highest")
+    add("--seed", type=int, default=0, help="of the frame")
+    add("--basis", type=int, nargs=2, metavar=("DELAY", "DOPPLER"), help="add this cell's waveform")
+    add("--response", action="store_true", help="add the channel's delay-Doppler response")
+    add("--out", type=Path, metavar="FILE", help=".png, .pdf or .svg; default: SCENARIO-frame.png")
+    add("--overwrite", action="store_true", help="replace an earlier picture")
+    return parser
+
+
+def _system(listed: Mapping[str, Mapping[str, Any]], args: argparse.Namespace) -> dict[str, Any]:
+    system = (
+        {} if args.system is None else {**listed[check_choice("--system", args.system, listed)]}
+    )
+    if args.model is not None:
+        system["model"] = args.model
+    if args.detector is not None:
+        system["detector"] = parse_detector(args.detector)
+    return system

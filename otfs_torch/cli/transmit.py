@@ -1,0 +1,68 @@
+"""`otfs-torch transmit`."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.cli.options import new_parser
+from otfs_torch.interop import FrameFormat, transmit_file
+from otfs_torch.interop.sigmf_files import file_pair
+from otfs_torch.model_files import load_model
+
+_DESCRIPTION = """Write a file's bytes as OTFS frames with a preamble, a pilot and checksums.
+
+The recording, NAME.sigmf-data (cf32_le) and NAME.sigmf-meta, is ready for a software radio."""
+_FRAME_HELP = {
+    "num_delay": "delay bins, M",
+    "num_doppler": "Doppler bins, N",
+    "order": "of the QAM",
+    "max_delay": "samples from the first path to the last echo",
+    "max_doppler": "bins from the mean frequency shift to any path's",
+}
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = new_parser("transmit", _DESCRIPTION)
+    add = parser.add_argument
+    add("file", type=Path, help="any file")
+    add("--out", required=True, metavar="NAME", help="the recording's name")
+    add("--sample-rate", type=float, default=1e6, metavar="HZ", help="default: 1e6")
+    add("--carrier-frequency", type=float, metavar="HZ", help="for the metadata")
+    add("--model", help="send with the constellation of this model, file or run folder")
+    add("--overwrite", action="store_true", help="replace an earlier recording")
+    add_frame_options(parser)
+    args = parser.parse_args(argv)
+    frame = FrameFormat(**frame_options(args))
+    constellation = None if args.model is None else load_model(args.model).constellation
+    if constellation is not None and args.order not in (None, constellation.order):
+        raise ValueError(f"--order is {args.order}, and the model has {constellation.order} points")
+    count = transmit_file(
+        args.file,
+        args.out,
+        frame=frame,
+        constellation=constellation,
+        sample_rate=args.sample_rate,
+        carrier_frequency=args.carrier_frequency,
+        overwrite=args.overwrite,
+    )
+    meta, data = file_pair(args.out)
+    seconds = count * frame.num_samples / args.sample_rate
+    print(f"Wrote {count:,} frame{'s' * (count > 1)} ({seconds:.3g} s) to {data} and {meta}")
+    return 0
+
+
+def add_frame_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("frame format, which both ends must share")
+    for field in dataclasses.fields(FrameFormat):
+        group.add_argument(
+            f"--{field.name.replace('_', '-')}",
+            type=type(field.default),
+            metavar="N",
+            help=f"{_FRAME_HELP[field.name]}; default: {field.default}",
+        )
+
+
+def frame_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name in _FRAME_HELP if (value := getattr(args, name)) is not None}

@@ -1,0 +1,73 @@
+"""Scenarios, seeded data, training and benchmarks. This part loads Lightning and torchmetrics."""
+
+from otfs_torch.experiments.autoencoder import Autoencoder
+from otfs_torch.experiments.benchmarking import benchmark
+from otfs_torch.experiments.data import FrameDataModule, FrameDataset
+from otfs_torch.experiments.frames import Frames
+from otfs_torch.experiments.masks import Mask
+from otfs_torch.experiments.metrics import (
+    BitErrorRate,
+    BitwiseMutualInformation,
+    FrameErrorRate,
+    SymbolErrorRate,
+)
+from otfs_torch.experiments.pictures import (
+    plot_basis_waveform,
+    plot_constellation,
+    plot_dd_grid,
+    plot_dd_response,
+    plot_tf_grid,
+    plot_waveform,
+)
+from otfs_torch.experiments.plots import plot_error_rates
+from otfs_torch.experiments.recipes import Recipe, load_recipe
+from otfs_torch.experiments.results import Point, Results, load_results
+from otfs_torch.experiments.scenarios import Scenario, Sweep, load_scenario
+from otfs_torch.experiments.spectrum_plots import (
+    plot_nulls,
+    plot_papr,
+    plot_spectrum,
+    save_spectrum,
+)
+from otfs_torch.experiments.stages import plot_stages
+from otfs_torch.experiments.systems import System
+from otfs_torch.experiments.training import UnmetLimitsError, train
+from otfs_torch.experiments.transmitters import TransmitterReport, measure_transmitter
+
+__all__ = [
+    "Autoencoder",
+    "BitErrorRate",
+    "BitwiseMutualInformation",
+    "FrameDataModule",
+    "FrameDataset",
+    "FrameErrorRate",
+    "Frames",
+    "Mask",
+    "Point",
+    "Recipe",
+    "Results",
+    "Scenario",
+    "Sweep",
+    "SymbolErrorRate",
+    "System",
+    "TransmitterReport",
+    "UnmetLimitsError",
+    "benchmark",
+    "load_recipe",
+    "load_results",
+    "load_scenario",
+    "measure_transmitter",
+    "plot_basis_waveform",
+    "plot_constellation",
+    "plot_dd_grid",
+    "plot_dd_response",
+    "plot_error_rates",
+    "plot_nulls",
+    "plot_papr",
+    "plot_spectrum",
+    "plot_stages",
+    "plot_tf_grid",
+    "plot_waveform",
+    "save_spectrum",
+    "train",
+]

@@ -1,0 +1,102 @@
+"""A batch of random draws, and the seeds that make it repeatable."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_choice, check_count
+from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.models import SPLITS
+
+
+class Frames:
+    """Everything random about B frames, so that every system can be given the same.
+
+    Attributes:
+        bits: bool `[B, num_bits]`.
+        channel: with batch shape `[B]`.
+        noise: CN(0, 1) draws `[B, T]`.
+        noise_var: `[B]`.
+        offset_hz: each frame's carrier offset `[B]`, if the scenario has one.
+        phase_steps: N(0, 1) draws `[B, T]`, if the scenario has phase noise.
+    """
+
+    # Not a dataclass, which Lightning would take apart and cast.
+    def __init__(
+        self,
+        bits: Tensor,
+        channel: Channel,
+        noise: Tensor,
+        noise_var: Tensor,
+        offset_hz: Tensor | None = None,
+        phase_steps: Tensor | None = None,
+    ) -> None:
+        self.bits = bits
+        self.channel = channel
+        self.noise = noise
+        self.noise_var = noise_var
+        self.offset_hz = offset_hz
+        self.phase_steps = phase_steps
+
+    def __len__(self) -> int:
+        return len(self.bits)
+
+    def __getitem__(self, frames: slice) -> "Frames":
+        if not isinstance(frames, slice):
+            raise TypeError(f"Frames takes a slice such as [3:4], got {frames!r}")
+        return _combine([self], lambda parts: parts[0][frames])
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> "Frames":
+        """The same draws on another device."""
+        moved = _combine([self], lambda parts: parts[0].to(device, non_blocking=non_blocking))
+        moved.channel = self.channel.to(device)
+        return moved
+
+
+def concatenate(batches: Sequence[Frames]) -> Frames:
+    return batches[0] if len(batches) == 1 else _combine(batches, torch.cat)
+
+
+def generators(
+    seed: int, split: str, index: Sequence[int], count: int, device: torch.device
+) -> list[torch.Generator | None]:
+    """`count` independent generators for one batch. Each split has streams of its own."""
+    key = (SPLITS.index(check_choice("split", split, SPLITS)), *index)
+    sequence = np.random.SeedSequence(check_count("seed", seed, 0), spawn_key=key)
+    if device.type == "meta":
+        return [None] * count
+    # The CPU generator keeps 32 bits of a seed. The top two name the split, so that no test batch
+    # can ever repeat a training batch.
+    words = [int(word) >> 2 | key[0] << 30 for word in sequence.generate_state(count)]
+    return [torch.Generator(device).manual_seed(word) for word in words]
+
+
+def _combine(batches: Sequence[Frames], join: Callable[[list[Tensor]], Tensor]) -> Frames:
+    def field(name: str) -> Tensor:
+        return join([getattr(batch, name) for batch in batches])
+
+    def channel_field(name: str, axes: int) -> Tensor:
+        parts = [(len(batch), batch.channel.tensors()[name]) for batch in batches]
+        return join([part.expand(frames, *part.shape[-axes:]) for frames, part in parts])
+
+    first = batches[0]
+    channel: Channel
+    if isinstance(first.channel, Paths):
+        channel = Paths(*(channel_field(name, 1) for name in first.channel.tensors()))
+    elif isinstance(first.channel, Taps):
+        channel = Taps(channel_field("taps", 2), first.channel.first_lag)
+    else:
+        weights = channel_field("weights", 2)
+        channel = LowRankTaps(
+            weights, first.channel.basis.to(weights.device), first.channel.first_lag
+        )
+    return Frames(
+        field("bits"),
+        channel,
+        field("noise"),
+        field("noise_var"),
+        None if first.offset_hz is None else field("offset_hz"),
+        None if first.phase_steps is None else field("phase_steps"),
+    )

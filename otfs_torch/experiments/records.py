@@ -1,0 +1,64 @@
+"""What a benchmark writes down about its systems, so that it can be checked and repeated."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from otfs_torch._config import describe
+from otfs_torch.experiments.systems import System
+from otfs_torch.link import Link
+from otfs_torch.model_files import checksum
+
+
+def full_description(system: System) -> dict[str, Any]:
+    """Every setting of `system`, defaults included, and a checksum of its tensors."""
+    settings, tensors = _settings(system)
+    return dict(json.loads(json.dumps({**settings, "checksum": checksum(tensors)})))
+
+
+def record_systems(
+    given: Mapping[str, Any], built: Mapping[str, System], folder: Path | None
+) -> tuple[dict[str, Any], dict[Path, Link]]:
+    """Settings that build each system again, and the model files in `folder` that they need.
+
+    Plain settings are kept as they were typed. An object is described, and one that holds
+    tensors gets a model file.
+    """
+    recorded, files = {}, {}
+    for number, (name, system) in enumerate(built.items(), 1):
+        settings, tensors = _settings(system)
+        if isinstance(given[name], Mapping) and _is_plain(given[name]):
+            settings = describe(given[name])
+        elif tensors and folder is not None:
+            path = folder / f"system-{number}.safetensors"
+            files[path] = system.link
+            settings = {**describe(system, {}, skip="link"), **saved_link(system.link, path)}
+        recorded[name] = settings
+    return recorded, files
+
+
+def saved_link(link: Link, path: Path) -> dict[str, Any]:
+    """Settings that load `link` from its model file, with the parts that the file cannot build."""
+    described = describe(link, {}, skip="grid")
+    own = {
+        name: part
+        for name, part in described.items()
+        if isinstance(part, dict) and ":" in part.get("type", "")
+    }
+    return {"model": str(path.absolute()), "pilot": described["pilot"], **own}
+
+
+def _settings(system: System) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    tensors: dict[str, Tensor] = {}
+    settings = describe(system, tensors, skip="grid")
+    settings.update(settings.pop("link"))
+    return settings, {**tensors, **system.link.state_dict()}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, (Mapping, list, tuple)):
+        return all(map(_is_plain, value.values() if isinstance(value, Mapping) else value))
+    return value is None or isinstance(value, (int, float, str, Path))

@@ -1,0 +1,293 @@
+"""A scenario: the frame, the channel, the hardware, and the sweep that benchmarks them."""
+
+import dataclasses
+import os
+import re
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import (
+    check_choice,
+    check_count,
+    check_memory,
+    check_number,
+    check_type,
+    nearest,
+    warn,
+)
+from otfs_torch._config import Reader, describe, locate
+from otfs_torch._files import find_file
+from otfs_torch._tensors import complex_dtype, real_dtype
+from otfs_torch._yaml import overridden, plain_key, read_yaml
+from otfs_torch.channel.dd_channel import DDChannel
+from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
+from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
+from otfs_torch.experiments.frames import Frames, generators
+from otfs_torch.experiments.masks import Mask
+from otfs_torch.grid import Grid
+from otfs_torch.model_files import MODEL_FILE
+from otfs_torch.modem.constellations import QAM
+from otfs_torch.modem.pilots import Pilot
+
+FORMAT_VERSION = 1
+_BYTES_PER_SAMPLE = 16
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What a benchmark measures, and for how long.
+
+    Args:
+        snr_db: the points, as Es/N0.
+        min_errors: a system's point ends once it has this many bit errors,
+        min_frame_errors: in this many frames,
+        max_frames: or has used this many frames.
+        frames: exactly this many frames for every point, instead.
+        seed: of the frames. No seed gives frames that training has seen.
+        split: `"test"`, or `"validation"` to tune settings on.
+        systems: by name, the settings that replace parts of the scenario's plain link.
+    """
+
+    snr_db: tuple[float, ...] = (5.0, 10.0, 15.0, 20.0)
+    min_errors: int = 1000
+    min_frame_errors: int = 100
+    max_frames: int = 5000
+    frames: int | None = None
+    seed: int = 0
+    split: str = "test"
+    systems: Mapping[str, Mapping[str, Any]] = field(
+        default_factory=lambda: {"LMMSE": {"detector": "lmmse"}, "EP": {"detector": "ep"}}
+    )
+
+    def __post_init__(self) -> None:
+        listed: Any = self.snr_db.tolist() if hasattr(self.snr_db, "tolist") else self.snr_db
+        listed = (
+            listed if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
+        )
+        points = sorted({check_snr(value) for value in listed})
+        if not points:
+            raise ValueError("snr_db must list at least one point")
+        object.__setattr__(self, "snr_db", tuple(points))
+        object.__setattr__(self, "split", check_choice("split", self.split, SPLITS[1:]))
+        for name in ("min_errors", "min_frame_errors", "seed"):
+            check_count(name, getattr(self, name), 0)
+        check_count("max_frames", self.max_frames)
+        if self.frames is not None:
+            check_count("frames", self.frames)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The conditions under which links are trained and compared.
+
+    Args:
+        grid: the frame.
+        channel: what to draw channels from.
+        order: of the QAM that systems use unless they bring a constellation.
+        mask: the spectrum that systems may use.
+        pilot: if there is one, receivers estimate the channel.
+        amplifier: distorts every sent waveform.
+        max_carrier_offset_hz: each frame has an offset drawn evenly from ± this.
+        phase_noise_hz: the oscillator's linewidth. Receivers are told of neither.
+        benchmark: the default sweep and systems.
+        name: for titles and run folders.
+        description: one line.
+        source: where it was read from, for error messages. It is not a setting.
+    """
+
+    grid: Grid
+    channel: ChannelModel
+    order: int = 4
+    mask: Mask | None = None
+    pilot: Pilot | None = None
+    amplifier: RappAmplifier | None = None
+    max_carrier_offset_hz: float = 0.0
+    phase_noise_hz: float = 0.0
+    benchmark: Sweep = field(default_factory=Sweep)
+    name: str = "scenario"
+    description: str = ""
+    source: str = field(default="scenario", compare=False, repr=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_type("grid", self.grid, Grid)
+        check_type("channel", self.channel, ChannelModel)
+        check_type("benchmark", self.benchmark, Sweep)
+        optional = {"mask": Mask, "pilot": Pilot, "amplifier": RappAmplifier}
+        for name, kind in optional.items():
+            if getattr(self, name) is not None:
+                check_type(name, getattr(self, name), kind)
+        QAM(self.order)
+        check_number("max_carrier_offset_hz", self.max_carrier_offset_hz, minimum=0)
+        check_number("phase_noise_hz", self.phase_noise_hz, minimum=0)
+        if self.mask is not None:
+            self.mask.context(self.grid)
+        self._warn_of_limits()
+
+    def draw(
+        self,
+        num_frames: int,
+        num_bits: int,
+        snr_db: float | tuple[float, float],
+        *,
+        seed: int = 0,
+        split: str = "test",
+        index: Sequence[int] = (0,),
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str = "cpu",
+    ) -> Frames:
+        """Seeded frames, drawn on `device`. `snr_db` is one value or a range to draw from.
+
+        `seed`, `split` and `index` decide the draws. The channel and the noise do not depend on
+        `num_bits` or `snr_db`, so systems of different rates meet the same ones.
+        """
+        device = torch.device(device)
+        check_count("num_bits", num_bits)
+        frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples + 5 * num_bits
+        check_memory(
+            f"{check_count('num_frames', num_frames, 0):,} frames",
+            num_frames * frame_bytes,
+            "draw fewer at a time",
+        )
+        for_channel, for_rest = generators(seed, split, index, 2, device)
+        model = self.channel.for_split(split)
+        channel = model.sample(
+            self.grid, num_frames, generator=for_channel, dtype=dtype, device=device
+        )
+        draws = Draws(num_frames, for_rest, complex_dtype(dtype), device)
+        low, high = snr_range(snr_db)
+        noise_var = 10 ** (-(low + (high - low) * draws.uniform()) / 10)
+        offset = (2 * draws.uniform() - 1) * self.max_carrier_offset_hz
+        noise = draws.gaussian(self.grid.num_samples)
+        steps = draws.gaussian(self.grid.num_samples).real * 2**0.5 if self.phase_noise_hz else None
+        bits = torch.rand(
+            num_frames, num_bits, dtype=torch.float32, device=device, generator=for_rest
+        )
+        return Frames(
+            bits < 0.5,
+            channel,
+            noise,
+            noise_var.to(real_dtype(dtype)),
+            offset if self.max_carrier_offset_hz else None,
+            steps,
+        )
+
+    def propagate(self, waveform: Tensor, frames: Frames) -> Tensor:
+        """Sent to received waveform `[B, T]`: amplifier, channel, oscillator errors, then noise."""
+        if self.amplifier is not None:
+            waveform = self.amplifier(waveform)
+        # The scenario has warned of its limits once, and its own draws need no checking.
+        waveform = DDChannel(self.grid, check_values=False)(waveform, frames.channel)
+        if frames.offset_hz is not None:
+            waveform = CarrierOffset(self.grid)(waveform, frames.offset_hz)
+        if frames.phase_steps is not None:
+            waveform = PhaseNoise(self.grid, self.phase_noise_hz)(
+                waveform, steps=frames.phase_steps
+            )
+        return waveform + (frames.noise_var.sqrt().unsqueeze(-1) * frames.noise).to(waveform.dtype)
+
+    def with_sweep(self, **changes: Any) -> "Scenario":
+        """A copy with some fields of `benchmark` replaced."""
+        known = [item.name for item in dataclasses.fields(Sweep)]
+        for name in changes.keys() - known:
+            raise TypeError(f"{name} is not a setting of the sweep; {nearest(name, known)}")
+        # The original has already warned of its limits.
+        with warnings.catch_warnings(action="ignore"):
+            return dataclasses.replace(
+                self, benchmark=dataclasses.replace(self.benchmark, **changes)
+            )
+
+    def settings(self) -> dict[str, Any]:
+        """Every setting as plain data, which `load_scenario` takes."""
+        described = {key: value for key, value in describe(self).items() if key != "source"}
+        return {"format_version": FORMAT_VERSION, **described}
+
+    def _warn_of_limits(self) -> None:
+        delay, doppler = self.channel.limits(self.grid)
+        passed = []
+        if delay > self.grid.pad_length:
+            passed.append(f"delays of {delay:.3g} samples pass pad_length={self.grid.pad_length}")
+        if doppler > self.grid.num_doppler / 2:
+            passed.append(f"Doppler shifts of {doppler:.3g} bins pass half of num_doppler")
+        if self.pilot is not None and delay > self.pilot.max_delay:
+            passed.append(f"delays of {delay:.3g} samples pass the pilot's max_delay")
+        if self.pilot is not None and doppler > self.pilot.max_doppler:
+            passed.append(f"Doppler shifts of {doppler:.3g} bins pass the pilot's max_doppler")
+        if passed:
+            warn(f"{self.name}: {'; '.join(passed)}. The channel is simulated in full")
+
+
+ScenarioLike = Scenario | str | os.PathLike[str] | Mapping[str, Any]
+
+
+def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """A shipped scenario by name, a YAML file, a benchmark's folder, or plain settings.
+
+    `overrides` replace values by dotted key.
+
+    Example:
+        >>> load_scenario("tdl-64x16", {"channel.speed_kmh": 120}).channel.speed_kmh
+        120.0
+    """
+    if isinstance(scenario, Scenario):
+        if not overrides:
+            return scenario
+        return read_scenario(Reader(scenario.source), scenario.settings(), overrides)
+    if isinstance(scenario, Mapping):
+        return read_scenario(Reader("scenario"), scenario, overrides)
+    path = find_file(scenario, "datasets", ".yaml", "scenario")
+    reader = Reader(str(path), folder=path.parent)
+    settings = {"name": path.stem, **reader.with_plain_keys(read_yaml(path))}
+    return read_scenario(reader, settings, overrides)
+
+
+def read_scenario(
+    reader: Reader, settings: Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    changes = anchored(overrides or {}, Path())
+    if {"channel.file", "channel.sha256"} & set(map(plain_key, changes)) == {"channel.file"}:
+        # A recorded digest belongs to the file that is being replaced.
+        changes["channel.sha256"] = None
+    settings = reader.call(overridden, settings, changes)
+    settings = reader.without_version(settings, FORMAT_VERSION)
+    # Systems are built later, and their mistakes must still name this file.
+    source = ": ".join(part for part in (reader.source, reader.key) if part)
+    scenario = reader.build(Scenario, settings, source=source)
+    inside = reader.at("benchmark.systems")
+    systems = {
+        name: anchored(inside.at(name).with_plain_keys(system), reader.folder)
+        for name, system in scenario.benchmark.systems.items()
+    }
+    return scenario.with_sweep(systems=systems)
+
+
+def anchored(settings: Any, folder: Path, key: str = "") -> Any:
+    """`settings` with absolute paths to models and Python files, so that they hold anywhere."""
+    if isinstance(settings, Mapping):
+        return {name: anchored(value, folder, str(name)) for name, value in settings.items()}
+    if isinstance(settings, list):
+        return [anchored(value, folder, key) for value in settings]
+    if isinstance(settings, (str, os.PathLike)) and plain_key(key.rpartition(".")[2]) == "model":
+        path = locate(settings, folder)
+        # A folder without a model does not hide the shipped model of its name.
+        return str(path if path.is_file() or (path / MODEL_FILE).is_file() else settings)
+    if isinstance(settings, str) and (found := re.fullmatch(r"(.+\.py):(\w+)", settings)):
+        return f"{locate(found[1], folder)}:{found[2]}"
+    return settings
+
+
+def check_snr(value: float) -> float:
+    return check_number("snr_db", value, minimum=-100, maximum=200)
+
+
+def snr_range(snr_db: float | Sequence[float]) -> tuple[float, float]:
+    is_listed = isinstance(snr_db, Sequence) and not isinstance(snr_db, str)
+    ends = [check_snr(end) for end in (snr_db if is_listed else [snr_db])]  # type: ignore[arg-type, union-attr]
+    if len(ends) not in (1, 2) or ends[0] > ends[-1]:
+        raise ValueError(f"snr_db must be one value or (low, high), got {snr_db}")
+    return ends[0], ends[-1]

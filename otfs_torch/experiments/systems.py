@@ -1,0 +1,155 @@
+"""Links built from a scenario and a few settings."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch._checks import check_type
+from otfs_torch._config import Reader, SettingError, is_ours
+from otfs_torch.channel.descriptions import Channel
+from otfs_torch.experiments.frames import Frames
+from otfs_torch.experiments.scenarios import Scenario
+from otfs_torch.interop import CodedLink, LDPCCode
+from otfs_torch.link import Link
+from otfs_torch.model_files import load_model
+from otfs_torch.modem.constellations import QAM
+from otfs_torch.receivers.bounds import matched_filter_llr
+
+_MODEL_PARTS = ("constellation", "detector", "precoder", "estimator")
+_SYSTEM_KEYS = ("known_channel", "known_noise", "bound", "code")
+
+
+@dataclass(frozen=True)
+class System:
+    """A link in a benchmark, with what its receiver is told.
+
+    Args:
+        link: transmitter and receiver.
+        known_channel: give the true channel to a link that could estimate it from its pilot.
+        known_noise: give it the noise variance; a link with a pilot can estimate that too.
+        bound: not a receiver, but the matched-filter bound: each symbol is detected with the
+            channel and all the other symbols known, and with no amplifier.
+        code: an LDPC code over each frame. The system's bits are then its information bits.
+    """
+
+    link: Link
+    known_channel: bool = False
+    known_noise: bool = True
+    bound: bool = False
+    code: LDPCCode | None = None
+
+    def __post_init__(self) -> None:
+        check_type("link", self.link, Link)
+        # A missing extra, or a frame too short for the code, should show now.
+        self._ends()
+
+    @property
+    def num_bits(self) -> int:
+        """The information bits in one frame."""
+        return self._ends().num_bits
+
+    def transmit(self, frames: Frames) -> Tensor:
+        """The waveforms `[B, T]` that carry `frames.bits`."""
+        return self._ends().transmit(frames.bits.to(frames.noise_var.dtype), frames.channel)
+
+    def receive(self, received: Tensor, frames: Frames) -> Tensor:
+        """LLRs `[B, num_bits]`. Only the bound sees the sent bits."""
+        if self.bound:
+            return self._bound(frames, received.dtype)
+        noise_var = frames.noise_var if self.known_noise else None
+        return self._ends().receive(received, self.channel_for(frames), noise_var)
+
+    def channel_for(self, frames: Frames) -> Channel | None:
+        """The channel that the link is told of."""
+        return frames.channel if self.known_channel or self.link.pilot is None else None
+
+    def _ends(self) -> Link | CodedLink:
+        return self.link if self.code is None else CodedLink(self.link, self.code)
+
+    def _bound(self, frames: Frames, dtype: torch.dtype) -> Tensor:
+        ends, constellation = self._ends(), self.link.constellation
+        symbols = constellation(frames.bits if isinstance(ends, Link) else ends.encode(frames.bits))
+        operator = self.link.operator(frames.channel, dtype)
+        llr = matched_filter_llr(operator, constellation, symbols, frames.noise, frames.noise_var)
+        return llr if isinstance(ends, Link) else ends.decode(llr)
+
+
+def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> System:
+    """`settings` holds the arguments of `System` and those that `build_link` takes."""
+    own = {key: settings[key] for key in _SYSTEM_KEYS if key in settings}
+    link = build_link(scenario, {k: v for k, v in settings.items() if k not in own}, reader)
+    return reader.build(System, own, link=link)
+
+
+def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> Link:
+    """The scenario's plain link, with `settings` replacing arguments of `Link`.
+
+    `model` names a model whose parts to start from. A part that `settings` also names is built
+    anew, and takes the model's weights that it shares.
+    """
+    settings = dict(settings)
+    source = settings.pop("model", None)
+    mask = scenario.mask
+    reader = reader.knowing(
+        grid=scenario.grid,
+        order=scenario.order,
+        amplifier=scenario.amplifier,
+        **(mask.context(scenario.grid) if mask else {}),
+    )
+    arguments = reader.arguments(Link, settings, {})
+    defaults: dict[str, Any] = {"constellation": QAM(scenario.order), "pilot": scenario.pilot}
+    model = None if source is None else _load(source, scenario, arguments, reader.at("model"))
+    if model is not None:
+        defaults.update({name: getattr(model, name) for name in _MODEL_PARTS})
+        defaults.update(model._settings(), waveform=model.waveform)
+        defaults.update(trainable_pulses=model.trainable_pulses)
+        if arguments.get("pilot", scenario.pilot) is None:
+            defaults["estimator"] = None
+    if mask is not None and "precoder" not in arguments and defaults.get("precoder") is None:
+        defaults["precoder"] = reader.call(mask.plain_precoder, scenario.grid)
+    link = reader.call(Link, **{**defaults, **arguments})
+    if model is not None:
+        _copy_shared_weights(model, link, reader.at("model"))
+    return link
+
+
+def _load(source: Any, scenario: Scenario, arguments: Mapping[str, Any], reader: Reader) -> Link:
+    if not isinstance(source, (str, os.PathLike)):
+        raise reader.error(f"expected a model's name or path, got {source!r}")
+    own = {
+        name: part
+        for name, part in arguments.items()
+        if name in _MODEL_PARTS and part is not None and not is_ours(type(part))
+    }
+    try:
+        model = reader.call(load_model, source)
+    except SettingError:
+        if not own:
+            raise
+        # A model file cannot build a user's own part, so it needs the one that the settings name.
+        model = reader.call(load_model, source, **own)
+    if model.constellation.order != scenario.order:
+        raise reader.error(
+            f"the model was trained with {model.constellation.order} points, and the scenario has "
+            f"order {scenario.order}"
+        )
+    if model.precoder is not None and model.grid != scenario.grid:
+        raise reader.error(f"its precoder fits {model.grid}, and the scenario has {scenario.grid}")
+    return model
+
+
+def _copy_shared_weights(model: nn.Module, link: Link, reader: Reader) -> None:
+    saved = model.state_dict()
+    with torch.no_grad():
+        for name, weight in link.state_dict().items():
+            if name in saved and saved[name].shape != weight.shape:
+                raise reader.error(
+                    f"its weight {name} has shape {list(saved[name].shape)}, and the settings ask "
+                    f"for {list(weight.shape)}"
+                )
+            if name in saved:
+                weight.copy_(saved[name])

@@ -1,0 +1,124 @@
+"""What a link sends in a scenario: its spectrum, leakage, nulls and peak power."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_count, check_type
+from otfs_torch._tensors import complex_dtype
+from otfs_torch.channel.descriptions import Channel
+from otfs_torch.experiments.frames import generators
+from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
+from otfs_torch.link import Link
+from otfs_torch.spectrum import DAC, Spectrum, exact_psd, null_depth_db, out_of_band_db
+from otfs_torch.spectrum.density import decibels
+from otfs_torch.spectrum.peaks import peak_and_mean
+
+_SAMPLES_AT_ONCE = 2**16
+# Keeps these draws apart from a split's numbered batches.
+_STREAM = 2**32 - 1
+_CHANNELS_TO_AVERAGE = 8
+
+
+@dataclass(frozen=True, eq=False)
+class TransmitterReport:
+    """The result of `measure_transmitter`. Without a mask, the last two are None.
+
+    Attributes:
+        papr_db: `[frames]`, see `spectrum.papr_db`.
+        papr99_db: its 99th percentile.
+        out_of_band_db: the exact share of the power in the mask's `out_of_band` bands.
+        null_depth_db: over all frames, see `spectrum.null_depth_db`. It is also None if the mask
+            allows every bin.
+    """
+
+    papr_db: Tensor
+    papr99_db: float
+    out_of_band_db: float | None
+    null_depth_db: float | None
+
+
+@torch.no_grad()
+def measure_transmitter(
+    link: Link, scenario: ScenarioLike, frames: int = 8192, *, seed: int = 0, split: str = "test"
+) -> TransmitterReport:
+    """Measure a link's peak power and nulls on seeded frames, and compute its leakage.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> link = ot.Link(load_scenario("paths-32x16").grid)
+        >>> 9 < measure_transmitter(link, "paths-32x16", frames=500).papr99_db < 12
+        True
+    """
+    scenario = load_scenario(scenario)
+    grid, mask = scenario.grid, scenario.mask
+    bins = None if mask is None else mask.bins(grid)
+    peaks, means, depths = [], [], []
+    for sent in sent_frames(link, scenario, frames, seed, split):
+        peak, mean = peak_and_mean(sent, grid)
+        peaks.append(peak)
+        means.append(mean)
+        if bins is not None and not bins.all():
+            depths.append(null_depth_db(sent, grid, bins))
+    papr = decibels(torch.cat(peaks) / torch.cat(means).mean()).cpu()
+    bands = () if mask is None else mask.leakage_bands(grid)
+    return TransmitterReport(
+        papr,
+        float(papr.quantile(0.99)),
+        float(out_of_band_db(link_psd(link, scenario), bands)) if bands else None,
+        float(torch.stack(depths).max()) if depths else None,
+    )
+
+
+@torch.no_grad()
+def link_psd(link: Link, scenario: Scenario, dac: DAC | None = None) -> Spectrum:
+    """`exact_psd`; for a precoder that adapts, its mean over some of the scenario's channels."""
+    _check_link(link, scenario)
+    if link.precoder is None or not link.precoder.needs_channel:
+        return exact_psd(link, dac=dac)
+    spectra = [
+        exact_psd(link, dac=dac, channel=draw_input(link, scenario, 1, 0, "test", (index,))[1])
+        for index in range(_CHANNELS_TO_AVERAGE)
+    ]
+    return Spectrum(spectra[0].frequencies, torch.stack([s.density for s in spectra]).mean(0))
+
+
+def sent_frames(
+    link: Link, scenario: Scenario, frames: int, seed: int = 0, split: str = "test"
+) -> Iterator[Tensor]:
+    """Seeded waveforms, some `[B, T]` at a time."""
+    _check_link(link, scenario)
+    size = max(1, _SAMPLES_AT_ONCE // link.grid.num_samples)
+    for start in range(0, check_count("frames", frames), size):
+        drawn = draw_input(link, scenario, min(size, frames - start), seed, split, (start,))
+        with torch.no_grad():
+            sent = link.transmit(*drawn)
+        yield sent
+
+
+def draw_input(
+    link: Link, scenario: Scenario, frames: int, seed: int, split: str, index: tuple[int, ...]
+) -> tuple[Tensor, Channel | None]:
+    """Seeded arguments for `link.transmit`, on the link's device."""
+    like = link.constellation.points()
+    for_bits, for_channel = generators(seed, split, (_STREAM, *index), 2, like.device)
+    shape = (frames, link.num_bits)
+    bits = torch.rand(shape, dtype=torch.float32, device=like.device, generator=for_bits) < 0.5
+    if link.precoder is None or not link.precoder.needs_channel:
+        return bits, None
+    channel = scenario.channel.for_split(split).sample(
+        link.grid,
+        frames,
+        generator=for_channel,
+        dtype=complex_dtype(like.dtype),
+        device=like.device,
+    )
+    return bits, channel
+
+
+def _check_link(link: Link, scenario: Scenario) -> None:
+    check_type("link", link, Link)
+    if link.grid != scenario.grid:
+        raise ValueError(f"the link has {link.grid}, and the scenario {scenario.grid}")

@@ -1,0 +1,85 @@
+"""What channel models from measurements share: a digest, and parts for training and testing."""
+
+import copy
+import hashlib
+import itertools
+from abc import ABC
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_choice, check_number, check_type
+from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
+
+DEFAULT_SPLIT = (0.7, 0.1, 0.2)
+
+
+def checked_digest(file: Path, expected: str | None) -> str:
+    """The file's SHA-256. It goes into a run's record, so that no run mixes two sets of data."""
+    with file.open("rb") as content:
+        digest = hashlib.file_digest(content, "sha256").hexdigest()
+    if expected is not None:
+        check_type("sha256", expected, str)
+        if expected.lower() != digest:
+            raise ValueError(
+                f"{file} has changed: its contents do not match sha256. Restore the file, or "
+                "start a new run without that key"
+            )
+    return digest
+
+
+class MeasuredChannel(ChannelModel, ABC):
+    """The parts are consecutive, since neighbours in a measurement resemble each other."""
+
+    def __init__(self, file: Path, split: tuple[float, float, float], normalize: str) -> None:
+        self.file = Path(file).expanduser().absolute()
+        self.split = tuple(check_number("split", share, minimum=0) for share in split)
+        if len(self.split) != len(SPLITS) or not any(self.split):
+            raise ValueError(f"split must be the shares of {', '.join(SPLITS)}, got {list(split)}")
+        self.normalize = check_choice("normalize", normalize, ("ensemble", "each"))
+        self._part: str | None = None
+
+    def for_split(self, split: str) -> Self:
+        part = copy.copy(self)
+        part._part = check_choice("split", split, SPLITS)
+        if not self.split[SPLITS.index(part._part)]:
+            raise ValueError(f"split={list(self.split)} leaves none of {self.file} for {split!r}")
+        return part
+
+    @property
+    def _num_parts(self) -> int:
+        return sum(share > 0 for share in self.split)
+
+    def _share_of(self, count: int) -> slice:
+        """This part's items of `count`, which is at least `_num_parts`. No part is left empty."""
+        if self._part is None:
+            return slice(0, count)
+        exact = [count * share / sum(self.split) for share in self.split]
+        sizes = [max(1, round(size)) if size else 0 for size in exact]
+        sizes[sizes.index(max(sizes))] += count - sum(sizes)
+        edges, index = [0, *itertools.accumulate(sizes)], SPLITS.index(self._part)
+        return slice(edges[index], edges[index + 1])
+
+    def _gains(self, powers: Tensor) -> Tensor:
+        """The factors `[R]` that give channels of these `powers` a mean power of 1."""
+        if self.normalize == "each":
+            powers = powers.where(powers > 0, torch.inf) * (powers > 0).double().mean()
+            gains = powers.rsqrt()
+        else:
+            gains = powers.mean().rsqrt().expand(powers.shape)
+        if not gains.isfinite().all():
+            raise ValueError(f"{self.file}: the channels of the {self._part or 'whole'} set are 0")
+        return gains
+
+    @staticmethod
+    def _pick(draws: Draws, count: int) -> Tensor:
+        """One of `count` indices for each frame, on the CPU where the measurements are."""
+        uniform = draws.uniform()
+        if uniform.is_meta:
+            return torch.zeros(draws.num_frames, dtype=torch.long)
+        return (uniform * count).long().cpu()
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({str(self.file)!r}, split={self.split})"

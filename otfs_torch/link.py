@@ -1,0 +1,378 @@
+"""Bits to waveform, and waveform to LLRs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch._checks import (
+    check_choice,
+    check_finite,
+    check_prior,
+    check_signal,
+    check_type,
+    expands_to,
+    is_readable,
+    noise_variance,
+    warn,
+)
+from otfs_torch._tensors import complex_dtype, real_dtype
+from otfs_torch.channel.dd_channel import check_channel
+from otfs_torch.channel.descriptions import Channel, LowRankTaps
+from otfs_torch.channel.limits import warn_of_grid_limits
+from otfs_torch.channel.response import build_response
+from otfs_torch.grid import Grid
+from otfs_torch.modem.constellations import QAM, Constellation
+from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.pulses import Pulse
+from otfs_torch.precoding.base import Precoder
+from otfs_torch.precoding.symbol_map import DelayDopplerMap, SubcarrierMap, SymbolMap
+from otfs_torch.receivers.ep import EPDetector
+from otfs_torch.receivers.estimators import ChannelEstimator, LMMSEEstimator
+from otfs_torch.receivers.front_end import FrontEnd, whitened
+from otfs_torch.receivers.operator import LinkOperator
+from otfs_torch.receivers.pilot_model import PilotModel
+from otfs_torch.receivers.reception import ChannelEstimate, PilotReception
+
+
+class Link(nn.Module):
+    """A transmitter and its receiver. The channel between them is `DDChannel`'s job.
+
+    Symbols fill the data cells in row-major order, with mean energy 1, so the SNR Es/N0 is
+    `1 / noise_var`.
+
+    Args:
+        grid: the frame.
+        constellation: QPSK by default.
+        detector: anything callable as a `Detector` is; `EPDetector()` by default.
+        precoder: maps the symbols to the grid, for instance under a spectrum mask.
+        pilot: lets `receive` estimate the channel and the noise.
+        estimator: how it does so; `LMMSEEstimator()` by default.
+        waveform: `"otfs"`, or `"ofdm"` on the same subcarriers, symbols and cyclic prefix.
+        transmit_pulse: as for `Heisenberg`.
+        receive_pulse: as for `Wigner`. The receiver whitens the noise behind it.
+        trainable_pulses: make both pulses parameters.
+        check_values: look for NaN and for bits that are not 0 or 1. Switching it off saves host
+            reads on a GPU.
+
+    Attributes:
+        num_symbols: the data symbols in one frame.
+        num_bits: the data bits in one frame.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> grid = ot.Grid(16, 8, "cp", 2)
+        >>> link = ot.Link(grid, ot.QAM(16))
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(grid)(link.transmit(bits), paths, noise_var=1e-4)
+        >>> bool(((link.receive(received, paths, noise_var=1e-4) > 0) == bits).all())
+        True
+    """
+
+    _cells: Tensor
+
+    def __init__(
+        self,
+        grid: Grid,
+        constellation: Constellation | None = None,
+        detector: Callable[..., Tensor] | None = None,
+        precoder: Precoder | None = None,
+        pilot: Pilot | None = None,
+        *,
+        estimator: ChannelEstimator | None = None,
+        waveform: str = "otfs",
+        transmit_pulse: str | Tensor = "rectangular",
+        receive_pulse: str | Tensor = "rectangular",
+        trainable_pulses: bool = False,
+        check_values: bool = True,
+    ) -> None:
+        super().__init__()
+        self.waveform = check_choice("waveform", waveform, ("otfs", "ofdm"))
+        _check_parts(grid, self.waveform, constellation, detector, precoder, pilot, estimator)
+        self.grid = grid
+        self.constellation = QAM(4) if constellation is None else constellation
+        self.detector = EPDetector() if detector is None else detector
+        self.precoder = precoder
+        self.pilot = pilot
+        self.estimator = LMMSEEstimator() if pilot and estimator is None else estimator
+        self.transmit_pulse = Pulse(grid, transmit_pulse, "transmit", trainable_pulses)
+        self.receive_pulse = Pulse(grid, receive_pulse, "receive", trainable_pulses)
+        self.trainable_pulses = trainable_pulses
+        self.check_values = check_values
+        self._pilot_model = None if pilot is None else PilotModel(grid, pilot, self.waveform)
+        self._lay_out_cells()
+        self.num_symbols = len(self._cells) if precoder is None else precoder.num_symbols
+        self.num_bits = self.num_symbols * self.constellation.bits_per_symbol
+
+    @property
+    def bits_per_sample(self) -> float:
+        """The rate: data bits over the samples of a frame, prefixes included."""
+        return self.num_bits / self.grid.num_samples
+
+    @property
+    def pilot_overhead(self) -> float:
+        """The share of the grid's usable cells that pilot and guard take."""
+        return 1 - len(self._cells) / (self.grid.num_data_rows * self.grid.num_doppler)
+
+    def transmit(self, bits: Tensor, channel: Channel | None = None) -> Tensor:
+        """Bits `[..., num_bits]` (bool, integer or float) to the waveform `[..., T]`.
+
+        `channel` is for a precoder that adapts to it; the others ignore it.
+        """
+        check_type("bits", bits, Tensor)
+        if bits.shape[-1:] != (self.num_bits,):
+            raise ValueError(f"bits must have shape [..., {self.num_bits}], got {list(bits.shape)}")
+        symbols = self.constellation(bits, check_values=self.check_values)
+        batch = bits.shape[:-1]
+        if self.precoder is not None and self.precoder.needs_channel and symbols.numel():
+            self._check_channel(channel, symbols)
+            front_end = self._front_end(symbols.dtype, channel, batch)
+            body = front_end.symbols.forward(symbols.reshape(-1, self.num_symbols)).view(*batch, -1)
+        else:
+            front_end = self._front_end(symbols.dtype)
+            body = front_end.symbols.forward(symbols)
+        if self._pilot_model is not None:
+            body = body + front_end.from_cells(self._pilot_model.values(body.dtype))
+        return front_end.send(body)
+
+    def receive(
+        self,
+        received: Tensor,
+        channel: Channel | None = None,
+        noise_var: float | Tensor | None = None,
+        prior: Tensor | None = None,
+    ) -> Tensor:
+        """The waveform `[..., T]` to LLRs `[..., num_bits]`, as `log P(1)/P(0)`.
+
+        Args:
+            received: the channel's output.
+            channel: the true channel, or None to estimate it from the pilot.
+            noise_var: a number or one per frame, or None to estimate it from the pilot.
+            prior: LLRs `[..., num_bits]` from a decoder. The result then includes them.
+        """
+        front_end, y, variance, scale = self._observe(received, channel, noise_var)
+        shape = (*received.shape[:-1], self.num_bits)
+        if prior is not None:
+            prior = self._checked_prior(prior, shape).reshape(-1, self.num_bits)
+        if not len(y):
+            return received.real.new_zeros(shape)
+        if channel is None:
+            return self._detect_blind(self._reception(front_end, y, variance), prior).reshape(shape)
+        if self.check_values:
+            warn_of_grid_limits(channel, self.grid)
+        if variance is None:
+            variance = self._reception(front_end, y, None).noise_var
+        response = build_response(channel, self.grid, shape[:-1], y.dtype, scale)
+        operator = LinkOperator(front_end, response, len(y), y.dtype, y.device)
+        if self._pilot_model is not None:
+            pilot = front_end.send(front_end.from_cells(self._pilot_model.values(y.dtype)))
+            y = y - front_end.demodulate(response.forward(pilot.unsqueeze(0)))
+        return self._detect(y, operator, variance, prior).reshape(shape)
+
+    def forward(
+        self,
+        received: Tensor,
+        channel: Channel | None = None,
+        noise_var: float | Tensor | None = None,
+        prior: Tensor | None = None,
+    ) -> Tensor:
+        """The same as `receive`."""
+        return self.receive(received, channel, noise_var, prior)
+
+    def estimate_channel(
+        self, received: Tensor, noise_var: float | Tensor | None = None
+    ) -> ChannelEstimate:
+        """The estimator's view of waveforms `[..., T]`, after its data-aided rounds."""
+        front_end, y, variance, scale = self._observe(received, None, noise_var)
+        if not len(y):
+            raise ValueError(f"received must hold a frame, got shape {list(received.shape)}")
+        found = self._estimate(self._reception(front_end, y, variance), None)
+        batch, taps = received.shape[:-1], found.channel
+        weights = taps.weights / scale.view(-1, 1, 1)
+        return ChannelEstimate(
+            LowRankTaps(weights.reshape(*batch, *weights.shape[1:]), taps.basis, taps.first_lag),
+            (found.error_var / scale / scale).view(batch),
+            (found.noise_var / scale / scale).view(batch),
+        )
+
+    def operator(self, channel: Channel, dtype: torch.dtype | None = None) -> LinkOperator:
+        """The matrix-free map from data symbols to the received grid, through `channel`.
+
+        Its B frames are the channel's batch axes, flattened. `dtype` follows the channel's.
+        """
+        like = next(iter(channel.tensors().values()))
+        check_channel(channel, self.grid, like, self.check_values)
+        dtype, batch = complex_dtype(dtype or like.dtype), channel.batch_shape
+        response = build_response(channel, self.grid, batch, dtype)
+        front_end = self._front_end(dtype, channel, batch)
+        operator = LinkOperator(front_end, response, batch.numel(), dtype, like.device)
+        operator._check_values = self.check_values
+        return operator
+
+    def _lay_out_cells(self) -> None:
+        grid = self.grid
+        if self._pilot_model is not None:
+            is_data = self._pilot_model.is_data
+        elif self.waveform == "ofdm":
+            is_data = torch.ones(grid.shape[::-1], dtype=torch.bool)
+        else:
+            is_data = (torch.arange(grid.num_delay) < grid.num_data_rows)[:, None].expand(
+                grid.shape
+            )
+        if not is_data.any():
+            raise ValueError("the pilot and its guard leave no cell for data; use a larger grid")
+        counts = is_data.sum(-1)
+        used = counts.nonzero()[:, 0]
+        self._even = bool((counts == counts[0]).all())
+        self._rows = (int(used[0]), int(used[-1]) + 1) if is_data[used].all() else None
+        self.register_buffer("_cells", is_data.flatten().nonzero()[:, 0], persistent=False)
+
+    def _front_end(
+        self, dtype: torch.dtype, channel: Channel | None = None, batch: tuple[int, ...] = ()
+    ) -> FrontEnd:
+        symbols: SymbolMap
+        if self.precoder is not None and self.precoder.needs_channel and channel is not None:
+            response = build_response(channel, self.grid, batch, dtype)
+            symbols = self.precoder._adapted_map(response, dtype)
+        elif self.precoder is not None and self.waveform == "ofdm":
+            symbols = self.precoder._ofdm_map(dtype)
+        elif self.precoder is not None:
+            symbols = self.precoder._symbol_map(dtype)
+        elif self.waveform == "ofdm":
+            symbols = SubcarrierMap(self.grid, self._cells, self._even)
+        else:
+            symbols = DelayDopplerMap(self.grid, self._cells, self._rows)
+        receive_pulse = whitened(self.receive_pulse(dtype), self.grid)
+        return FrontEnd(
+            self.grid, self.waveform, symbols, self.transmit_pulse(dtype), receive_pulse
+        )
+
+    def _observe(
+        self, received: Tensor, channel: Channel | None, noise_var: float | Tensor | None
+    ) -> tuple[FrontEnd, Tensor, Tensor | None, Tensor]:
+        """Check the input. Returns y and the noise variance times a safe scale, and that scale."""
+        check_signal("received", received, (self.grid.num_samples,), "samples, prefixes included")
+        batch = received.shape[:-1]
+        if self.pilot is None and (channel is None or noise_var is None):
+            missing = "channel" if channel is None else "noise_var"
+            raise ValueError(f"{missing} is None, and the link has no pilot to estimate it from")
+        if self.check_values:
+            check_finite("received", received)
+        if channel is not None:
+            self._check_channel(channel, received)
+        frames = received.reshape(-1, self.grid.num_samples)
+        scale = _safe_scale(frames)
+        variance = None
+        if noise_var is not None:
+            variance = noise_variance(noise_var, batch, frames.device, self.check_values)
+            variance = (variance.reshape(-1) * scale * scale).clamp_max(1e30).to(scale.dtype)
+        front_end = self._front_end(received.dtype, channel if len(frames) else None, batch)
+        return front_end, front_end.demodulate(frames * scale.unsqueeze(-1)), variance, scale
+
+    def _check_channel(self, channel: Channel | None, frames: Tensor) -> None:
+        if channel is None:
+            raise ValueError("channel is None, and the precoder adapts to the channel")
+        check_channel(channel, self.grid, frames, self.check_values)
+        if not expands_to(channel.batch_shape, frames.shape[:-1]):
+            raise ValueError(
+                f"the channel's batch shape {list(channel.batch_shape)} does not match the "
+                f"frames' {list(frames.shape[:-1])}"
+            )
+
+    def _checked_prior(self, prior: Tensor, shape: tuple[int, ...]) -> Tensor:
+        check_prior(prior, shape)
+        if self.check_values:
+            check_finite("prior", prior)
+        return prior
+
+    def _reception(self, front_end: FrontEnd, y: Tensor, variance: Tensor | None) -> PilotReception:
+        assert self._pilot_model is not None
+        reception = PilotReception(front_end, self._pilot_model, y, variance)
+        if self.check_values and is_readable(y) and reception.is_misfit():
+            warn(
+                "the pilot's echoes do not fit its limits: the channel has more Doppler or delay "
+                "than max_doppler and max_delay allow, or noise_var is too low"
+            )
+        return reception
+
+    def _estimate(self, reception: PilotReception, prior: Tensor | None) -> ChannelEstimate:
+        assert self.estimator is not None
+        estimate: ChannelEstimate = self.estimator(reception)
+        for _ in range(self.estimator.rounds):
+            llr = self._detect(*reception.problem(estimate), prior)
+            data = self.constellation.soft_symbols(llr.to(estimate.noise_var.dtype))
+            estimate = self.estimator(reception, data)
+            if reception.noise_is_estimated:
+                reception.update_noise(estimate.channel, data)
+                estimate = self.estimator(reception, data)
+        return estimate
+
+    def _detect_blind(self, reception: PilotReception, prior: Tensor | None) -> Tensor:
+        return self._detect(*reception.problem(self._estimate(reception, prior)), prior)
+
+    def _detect(
+        self, y: Tensor, operator: LinkOperator, noise_var: Tensor, prior: Tensor | None
+    ) -> Tensor:
+        extra = {} if prior is None else {"prior": prior}
+        llr = self.detector(y, operator, self.constellation, noise_var, **extra)
+        if not isinstance(llr, Tensor) or llr.shape != (len(y), self.num_bits):
+            got = list(llr.shape) if isinstance(llr, Tensor) else type(llr).__name__
+            raise ValueError(
+                f"the detector must return LLRs of shape {[len(y), self.num_bits]}, got {got}"
+            )
+        return llr
+
+    def _settings(self) -> dict[str, Any]:
+        return {
+            "transmit_pulse": self.transmit_pulse.start,
+            "receive_pulse": self.receive_pulse.start,
+        }
+
+    def extra_repr(self) -> str:
+        pilot = "" if self.pilot is None else f", pilot={self.pilot}"
+        return f"{self.grid}, waveform={self.waveform!r}{pilot}"
+
+
+def _safe_scale(frames: Tensor) -> Tensor:
+    """For each frame, the power of 2¹⁶ that keeps its squares in range; 1 for ordinary levels."""
+    peak = torch.view_as_real(frames.detach().resolve_conj()).flatten(1).abs().amax(-1)
+    exponent = (peak.where(peak > 0, 1).log2() / 16).round()
+    limit = 7 if real_dtype(frames.dtype) == torch.float32 else 31
+    return torch.exp2(-16 * exponent.clamp(-limit, limit))
+
+
+def _check_parts(
+    grid: Grid,
+    waveform: str,
+    constellation: Constellation | None,
+    detector: Callable[..., Tensor] | None,
+    precoder: Precoder | None,
+    pilot: Pilot | None,
+    estimator: ChannelEstimator | None,
+) -> None:
+    check_type("grid", grid, Grid)
+    parts = {
+        "constellation": (constellation, Constellation),
+        "precoder": (precoder, Precoder),
+        "pilot": (pilot, Pilot),
+        "estimator": (estimator, ChannelEstimator),
+    }
+    for name, (part, kind) in parts.items():
+        if part is not None:
+            check_type(name, part, kind)
+    if detector is not None and (not callable(detector) or isinstance(detector, type)):
+        raise TypeError(f"detector must be a detector instance or a function, got {detector!r}")
+    if estimator is not None and pilot is None:
+        raise ValueError("an estimator needs a pilot, and pilot is None")
+    if waveform == "ofdm" and grid.padding != "cp":
+        raise ValueError(f"waveform='ofdm' needs padding='cp', got {grid.padding!r}")
+    if precoder is None:
+        return
+    if precoder.grid != grid:
+        raise ValueError(f"the precoder was built for {precoder.grid}, and the link has {grid}")
+    if pilot is not None:
+        raise ValueError("a pilot would break the precoder's mask; use one or the other")
+    if waveform == "ofdm" and not precoder.supports_ofdm:
+        raise ValueError("this precoder fills the delay-Doppler grid, so it needs waveform='otfs'")

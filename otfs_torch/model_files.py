@@ -1,0 +1,157 @@
+"""Saving and loading trained links.
+
+A model is one safetensors file. Its header holds a JSON description of the link, with a format
+version and checksums. Loading builds only the library's own classes.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_finite, check_type
+from otfs_torch._config import Reader, describe
+from otfs_torch._files import find_file, write_atomically
+from otfs_torch._version import __version__
+from otfs_torch.grid import Grid
+from otfs_torch.link import Link
+
+_FORMAT_VERSION = 1
+_HEADER_KEY = "otfs_torch"
+_LARGEST_FILE = 4 * 2**30
+MODEL_FILE = "model.safetensors"
+
+
+def save_model(
+    link: Link, path: str | os.PathLike[str], info: Mapping[str, Any] | None = None
+) -> None:
+    """Write `link` to the file `path`, or to `model.safetensors` if `path` is a folder.
+
+    The write is atomic. `info` is any JSON data to keep with the model, for `model_info`. Of a
+    part of your own, the weights and the class's name are saved.
+    """
+    check_type("link", link, Link)
+    tensors: dict[str, Tensor] = {}
+    settings = {"grid": describe(link.grid), **describe(link, tensors, skip="grid")}
+    for name, value in link.state_dict().items():
+        check_finite(f"the weight {name}", value)
+        value = value.detach().cpu().resolve_conj()
+        value = torch.view_as_real(value) if value.is_complex() else value
+        tensors[f"weights.{name}"] = value.contiguous().clone()
+    description = {
+        "format_version": _FORMAT_VERSION,
+        "written_by": __version__,
+        "double": link.constellation._anchor.dtype == torch.float64,
+        "link": settings,
+        "info": _checked_info(info),
+        "checksum": checksum(tensors),
+    }
+    description["link_checksum"] = _link_checksum(description)
+    target = Path(path).expanduser()
+    target = target / MODEL_FILE if target.is_dir() else target
+    target.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(
+        target, safetensors.torch.save(tensors, {_HEADER_KEY: json.dumps(description)})
+    )
+
+
+def load_model(
+    name_or_path: str | os.PathLike[str],
+    *,
+    detector: Callable[..., Tensor] | None = None,
+    **parts: Any,
+) -> Link:
+    """The `Link` in a model file, a run folder or a shipped model, on the CPU and in eval mode.
+
+    Loading never runs code from the file. So if the model has a part of your own, pass a new
+    instance as `detector=`, `precoder=` or `constellation=`; it receives the saved weights.
+
+    Example:
+        >>> load_model("notch-32x16").num_bits
+        766
+    """
+    path, description, tensors = _read(name_or_path)
+    parts = parts if detector is None else {**parts, "detector": detector}
+    reader = Reader(str(path), "link", tensors=tensors)
+    settings = {key: value for key, value in description["link"].items() if key not in parts}
+    grid = reader.at("grid").convert(Grid, settings.pop("grid", None))
+    # New networks draw their first weights, which must not disturb the caller's random numbers.
+    with torch.random.fork_rng(devices=[]):
+        link = reader.knowing(grid=grid).build(Link, settings, **parts)
+    link = link.double() if description.get("double") else link
+    state, expected = {}, link.state_dict()
+    for key, value in tensors.items():
+        if key.startswith("weights."):
+            name = key.removeprefix("weights.")
+            is_complex = name in expected and expected[name].is_complex()
+            state[name] = torch.view_as_complex(value) if is_complex else value
+    try:
+        link.load_state_dict(state)
+    except RuntimeError as error:
+        raise reader.error(f"the weights do not fit: {error}") from None
+    return link.eval()
+
+
+def model_info(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The `info` that a model was saved with. Training stores its recipe, seed and time there."""
+    return dict(_read(name_or_path)[1].get("info", {}))
+
+
+def _read(name_or_path: str | os.PathLike[str]) -> tuple[Path, dict[str, Any], dict[str, Tensor]]:
+    path = find_file(name_or_path, "models", ".safetensors", "model")
+    if path.stat().st_size > _LARGEST_FILE:
+        size = path.stat().st_size / 2**30
+        raise ValueError(f"{path} would need {size:,.1f} GiB, and a model file may have 4 GiB")
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            header = (file.metadata() or {}).get(_HEADER_KEY)
+            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is truncated, or is not a model file ({error})") from None
+    if header is None:
+        raise ValueError(f"{path} holds weights, but was not written by otfs_torch.save_model")
+    try:
+        description = json.loads(header)
+    except (ValueError, RecursionError):
+        description = None
+    if isinstance(description, dict):
+        Reader(str(path)).without_version(description, _FORMAT_VERSION)
+    if not isinstance(description, dict) or not _is_intact(description, tensors):
+        raise ValueError(f"{path} is damaged: its contents do not match its checksums")
+    return path, description, tensors
+
+
+def _is_intact(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> bool:
+    return (
+        isinstance(description.get("link"), dict)
+        and description.get("checksum") == checksum(tensors)
+        and description.get("link_checksum") == _link_checksum(description)
+    )
+
+
+def _link_checksum(description: Mapping[str, Any]) -> str:
+    text = json.dumps([description["link"], description.get("double")], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def _checked_info(info: Mapping[str, Any] | None) -> dict[str, Any]:
+    try:
+        return dict(json.loads(json.dumps(dict(info or {}))))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"info must be a mapping of JSON data ({error})") from None
+
+
+def checksum(tensors: Mapping[str, Tensor]) -> str:
+    digest = hashlib.sha256()
+    for name in sorted(tensors):
+        digest.update(name.encode())
+        values = tensors[name].detach().cpu().resolve_conj().contiguous().reshape(-1)
+        digest.update(values.view(torch.uint8).numpy().tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,1 @@
+"""Transforms, pulses, constellations and pilots."""

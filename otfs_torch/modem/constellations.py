@@ -1,0 +1,283 @@
+"""Mapping bits to symbols, and soft demapping."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch._checks import (
+    check_bits,
+    check_count,
+    check_prior,
+    check_signal,
+    check_type,
+    expands_to,
+    is_readable,
+)
+from otfs_torch._tensors import from_pairs, full_precision, power, real_dtype, to_pairs
+
+_ORDERS = (4, 16, 64, 256, 1024)
+# Keeps logits finite in float32 when the variance is 0.
+_SMALLEST_VARIANCE = 1e-20
+
+
+class Constellation(nn.Module):
+    """Labelled points of zero mean and unit mean energy. Subclasses supply `points`.
+
+    Calling it maps bits `[..., K·bits_per_symbol]` (bool, integer or float) to symbols `[..., K]`.
+    The symbols are complex128 if the bits or the module are float64, and complex64 otherwise.
+    An LLR is `log P(1)/P(0)`.
+
+    Args:
+        order: the number of points, a power of 2.
+    """
+
+    _anchor: Tensor
+
+    def __init__(self, order: int) -> None:
+        super().__init__()
+        if check_count("order", order, 2) & (order - 1):
+            raise ValueError(f"order must be a power of 2, got {order}")
+        self.order = int(order)
+        self.bits_per_symbol = self.order.bit_length() - 1
+        # Follows `.to()`, so that integer bits know their symbols' precision.
+        self.register_buffer("_anchor", torch.zeros(0), persistent=False)
+
+    def points(
+        self, dtype: torch.dtype | None = None, device: torch.device | None = None
+    ) -> Tensor:
+        """The `[order]` complex points. Point i carries i in binary, the first bit highest."""
+        raise NotImplementedError
+
+    def forward(self, bits: Tensor, *, check_values: bool = True) -> Tensor:
+        check_type("bits", bits, Tensor)
+        if bits.is_complex():
+            raise TypeError(f"bits must be bool, integer or float, got {bits.dtype}")
+        width = self.bits_per_symbol
+        if bits.ndim == 0 or bits.shape[-1] % width:
+            raise ValueError(f"bits must have shape [..., K·{width}], got {list(bits.shape)}")
+        if check_values:
+            check_bits("bits", bits)
+        groups = bits.long().unflatten(-1, (bits.shape[-1] // width, width))
+        labels = groups[..., 0]
+        for position in range(1, width):
+            labels = torch.add(groups[..., position], labels, alpha=2)
+        dtype = torch.float64 if bits.dtype == torch.float64 else self._anchor.dtype
+        return self.points(dtype, bits.device)[labels]
+
+    def demap(
+        self, symbols: Tensor, noise_var: float | Tensor, prior: Tensor | None = None
+    ) -> Tensor:
+        """Exact LLRs `[..., K·bits_per_symbol]` of `symbols = x + CN(0, noise_var)`, `[..., K]`.
+
+        `noise_var` broadcasts against `symbols`. With `prior` LLRs the result is a posteriori:
+        subtract them to get the extrinsic part.
+        """
+        return self.llr_from_evidence(*self._evidence(symbols, noise_var, prior))
+
+    def denoise(
+        self, symbols: Tensor, noise_var: float | Tensor, prior: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The posterior mean and variance of each x, both `[..., K]`. Arguments as for `demap`."""
+        return self.moments_from_evidence(*self._evidence(symbols, noise_var, prior))
+
+    def soft_symbols(self, llr: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance `[..., K]` of symbols whose bits are independent with `llr`."""
+        check_type("llr", llr, Tensor)
+        if llr.ndim == 0 or llr.shape[-1] % self.bits_per_symbol:
+            raise ValueError(
+                f"llr must have shape [..., K·{self.bits_per_symbol}], got {list(llr.shape)}"
+            )
+        llr = llr.to(real_dtype(llr.dtype))
+        flat = llr.new_zeros(*llr.shape[:-1], llr.shape[-1] // self.bits_per_symbol)
+        return self.moments_from_evidence(torch.complex(flat, flat), flat, llr)
+
+    def logits_from_evidence(
+        self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
+    ) -> Tensor:
+        """`2·Re(conj(weighted)·x) − precision·|x|²` for each point x, as `[order, ..., K]`.
+
+        For an observation z of variance v, `weighted` is z/v and `precision` is 1/v. Evidence in
+        this form adds up over observations. The points come first because a short last axis is
+        slow on CPU.
+        """
+        points = _leading(self.points(weighted.dtype, weighted.device), weighted)
+        logits = torch.addcmul(-power(points) * precision, 2 * points.real, weighted.real.clone())
+        logits = torch.addcmul(logits, 2 * points.imag, weighted.imag.clone())
+        if prior is None:
+            return logits
+        return logits + label_logits(self._by_symbol(prior).movedim(-1, 0))
+
+    def moments_from_evidence(
+        self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """`denoise`, for evidence in the form of `logits_from_evidence`."""
+        logits = self.logits_from_evidence(weighted, precision, prior)
+        return moments(logits, self.points(weighted.dtype, weighted.device))
+
+    def llr_from_evidence(
+        self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
+    ) -> Tensor:
+        """`demap`, for evidence in the form of `logits_from_evidence`."""
+        logits = self.logits_from_evidence(weighted, precision, prior)
+        return torch.stack(bit_llrs(logits), -1).flatten(-2)
+
+    def _evidence(
+        self, symbols: Tensor, noise_var: float | Tensor, prior: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        weighted, precision = _evidence(symbols, noise_var)
+        if prior is not None:
+            check_prior(prior, (*symbols.shape[:-1], symbols.shape[-1] * self.bits_per_symbol))
+            prior = prior.to(precision.dtype)
+        return weighted, precision, prior
+
+    def _by_symbol(self, llr: Tensor) -> Tensor:
+        return llr.unflatten(-1, (llr.shape[-1] // self.bits_per_symbol, self.bits_per_symbol))
+
+    def extra_repr(self) -> str:
+        return f"order={self.order}"
+
+
+class QAM(Constellation):
+    """Square QAM with the Gray labels of 3GPP TS 38.211: even bits on I, odd bits on Q.
+
+    Bits `[..., K·log2(order)]` become symbols `[..., K]` of mean energy 1.
+
+    Args:
+        order: 4, 16, 64, 256 or 1024.
+
+    Example:
+        >>> QAM(16)(torch.tensor([0, 1, 1, 0])) * 10**0.5
+        tensor([3.-1.j])
+    """
+
+    def __init__(self, order: int) -> None:
+        if check_count("order", order) not in _ORDERS:
+            raise ValueError(f"order must be one of {_ORDERS}, got {order}")
+        super().__init__(order)
+
+    def points(
+        self, dtype: torch.dtype | None = None, device: torch.device | None = None
+    ) -> Tensor:
+        bits = _label_bits(self.bits_per_symbol, device or self._anchor.device)
+        real = real_dtype(dtype or self._anchor.dtype)
+        return torch.complex(self._amplitude(bits[0::2], real), self._amplitude(bits[1::2], real))
+
+    def moments_from_evidence(
+        self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        if self.order == 4:
+            axes = torch.view_as_real(weighted.resolve_conj()) * math.sqrt(2)
+            signs = (axes if prior is None else axes - self._by_symbol(prior) / 2).tanh()
+            mean = torch.view_as_complex(signs * math.sqrt(0.5))
+            return mean, 1 - power(torch.view_as_complex(signs)) / 2
+        levels, logits = self._axis_logits(weighted, precision, prior)
+        means, energy = _average([levels, levels.square()], logits.softmax(0))
+        variances = (energy - means.square()).clamp_min(0)
+        return torch.complex(means[0], means[1]), variances[0] + variances[1]
+
+    def llr_from_evidence(
+        self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
+    ) -> Tensor:
+        llrs = bit_llrs(self._axis_logits(weighted, precision, prior)[1])
+        return torch.stack([llr[axis] for llr in llrs for axis in (0, 1)], -1).flatten(-2)
+
+    def _amplitude(self, bits: Tensor, dtype: torch.dtype) -> Tensor:
+        signs = 1 - 2 * bits
+        level = signs[-1]
+        for depth in range(1, len(bits)):
+            level = signs[-1 - depth] * (2**depth - level)
+        return level.to(dtype) * math.sqrt(1.5 / (self.order - 1))
+
+    def _axis_logits(
+        self, weighted: Tensor, precision: Tensor, prior: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """I and Q are two real problems: the levels, and logits `[levels, 2, ..., K]`."""
+        axes = torch.stack([weighted.real, weighted.imag])
+        width = self.bits_per_symbol // 2
+        levels = self._amplitude(_label_bits(width, axes.device), axes.dtype)
+        column = _leading(levels, axes)
+        logits = torch.addcmul(-column.square() * precision, 2 * column, axes)
+        if prior is not None:
+            by_axis = self._by_symbol(prior).movedim(-1, 0).unflatten(0, (width, 2))
+            logits = logits + label_logits(by_axis)
+        return levels, logits
+
+
+class TrainableConstellation(Constellation):
+    """Points that start as `QAM(order)` and are free parameters.
+
+    Bits `[..., K·log2(order)]` become symbols `[..., K]`. The points are centred and scaled as a
+    set on every use, so their mean is 0 and their mean energy 1 at every training step.
+    """
+
+    def __init__(self, order: int) -> None:
+        super().__init__(order)
+        self.positions = nn.Parameter(to_pairs(QAM(order).points()))
+
+    def points(
+        self, dtype: torch.dtype | None = None, device: torch.device | None = None
+    ) -> Tensor:
+        points = from_pairs(self.positions, dtype or self.positions.dtype)
+        points = points - points.mean()
+        return points * power(points).mean().rsqrt()
+
+
+def moments(logits: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of `points` `[order]` under `logits` `[order, ...]`."""
+    real, imag, energy = _average([points.real, points.imag, power(points)], logits.softmax(0))
+    return torch.complex(real, imag), (energy - real.square() - imag.square()).clamp_min(0)
+
+
+def bit_llrs(logits: Tensor) -> list[Tensor]:
+    """Marginalise `[2^b, ...]` label logits into b LLR tensors, the highest bit first."""
+    llrs = []
+    while len(logits) > 1:
+        halves = logits.unflatten(0, (2, len(logits) // 2))
+        if len(logits) == 2:
+            totals = halves.squeeze(1)
+        elif len(logits) == 4:  # Much faster than logsumexp.
+            totals = torch.logaddexp(halves[:, 0], halves[:, 1])
+        else:
+            totals = halves.logsumexp(1)
+        llrs.append(totals[1] - totals[0])
+        logits = torch.logaddexp(halves[0], halves[1]) if len(logits) > 2 else halves[0]
+    return llrs
+
+
+def _evidence(symbols: Tensor, noise_var: float | Tensor) -> tuple[Tensor, Tensor]:
+    check_signal("symbols", symbols, (None,), "symbols")
+    variance = torch.as_tensor(noise_var, dtype=real_dtype(symbols.dtype), device=symbols.device)
+    if is_readable(variance) and not (variance >= 0).all():
+        raise ValueError(f"noise_var must be at least 0, got {variance.min().item():g}")
+    if not expands_to(variance.shape, symbols.shape):
+        raise ValueError(
+            f"noise_var must broadcast to the symbols' shape {list(symbols.shape)}, "
+            f"got {list(variance.shape)}"
+        )
+    precision = variance.clamp_min(_SMALLEST_VARIANCE).reciprocal()
+    return symbols * precision, precision
+
+
+def _label_bits(width: int, device: torch.device) -> Tensor:
+    shifts = torch.arange(width - 1, -1, -1, device=device)
+    return (torch.arange(2**width, device=device) >> shifts.unsqueeze(-1)) & 1
+
+
+def label_logits(llrs: Tensor) -> Tensor:
+    """`[b, ...]` LLRs to `[2^b, ...]` log priors, the likeliest label at 0 to keep precision."""
+    logits = llrs.new_zeros(1, *llrs.shape[1:])
+    for llr in llrs.unbind():
+        pair = torch.stack([(-llr).clamp_max(0), llr.clamp_max(0)])
+        logits = (logits.unsqueeze(1) + pair).flatten(0, 1)
+    return logits
+
+
+def _leading(values: Tensor, like: Tensor) -> Tensor:
+    return values.reshape(-1, *[1] * like.ndim)
+
+
+def _average(tables: list[Tensor], weights: Tensor) -> tuple[Tensor, ...]:
+    """Σ_i table[i]·weights[i] for each table."""
+    with full_precision(weights):
+        return torch.tensordot(torch.stack(tables), weights, 1).unbind()

@@ -1,0 +1,115 @@
+"""Pilot patterns: which cells are reserved, and what they carry."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_choice, check_count, check_number
+from otfs_torch._tensors import phasor
+from otfs_torch.grid import Grid
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """What every pilot pattern states: the limits of the channels that it is meant to measure."""
+
+    max_delay: int
+    max_doppler: float
+    early_taps: int = 0
+    boost_db: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_count("max_delay", self.max_delay, 0)
+        check_number("max_doppler", self.max_doppler, minimum=0)
+        check_count("early_taps", self.early_taps, 0)
+        check_number("boost_db", self.boost_db, minimum=-60, maximum=60)
+
+    def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
+        """The complex128 pilot values and the bool mask of reserved cells.
+
+        Both are `[M, N]` for `"otfs"` and `[N, M]` for `"ofdm"`.
+        """
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class EmbeddedPilot(Pilot):
+    """One OTFS pilot in a guard of zeros, carrying the energy of the cells that it displaces.
+
+    With `span = max_delay + early_taps` the guard is the first `2·span + 1` delay rows, and the
+    pilot sits at delay `span` and Doppler `N // 2`. See Raviteja, Phan and Hong, "Embedded
+    Pilot-Aided Channel Estimation for OTFS in Delay-Doppler Channels".
+
+    Args:
+        max_delay: the latest path, in samples.
+        max_doppler: the largest Doppler shift, in bins.
+        early_taps: room for the taps that a fractional delay puts before lag 0. Above 0, the
+            estimators expect fractional delays.
+        boost_db: pilot energy over the energy of the data that its cells could have carried.
+        guard: `"full"` clears whole rows. `"reduced"` clears `2·⌈max_doppler⌉` bins on each side
+            of the pilot; with fractional Doppler, data then leaks into it and counts as noise.
+    """
+
+    guard: str = "full"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "guard", check_choice("guard", self.guard, ("full", "reduced")))
+
+    def position(self, grid: Grid) -> tuple[int, int]:
+        """The pilot's (delay, Doppler) cell."""
+        return self.max_delay + self.early_taps, grid.num_doppler // 2
+
+    def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
+        if waveform != "otfs":
+            raise ValueError("an EmbeddedPilot needs waveform='otfs'; use ScatteredPilot for OFDM")
+        row, column = self.position(grid)
+        if 2 * row + 1 > grid.num_data_rows:
+            raise ValueError(
+                f"max_delay={self.max_delay} with early_taps={self.early_taps} needs a guard of "
+                f"{2 * row + 1} delay rows, and the grid has {grid.num_data_rows}"
+            )
+        if 2 * self.max_doppler > grid.num_doppler:
+            raise ValueError(
+                f"max_doppler must be at most {grid.num_doppler / 2:g}, half the grid's Doppler "
+                f"bins, got {self.max_doppler:g}"
+            )
+        reach = grid.num_doppler if self.guard == "full" else 2 * math.ceil(self.max_doppler)
+        reserved = torch.zeros(grid.shape, dtype=torch.bool)
+        reserved[: 2 * row + 1, max(0, column - reach) : column + reach + 1] = True
+        values = torch.zeros(grid.shape, dtype=torch.complex128)
+        values[row, column] = math.sqrt(int(reserved.sum())) * 10 ** (self.boost_db / 20)
+        return values, reserved
+
+
+@dataclass(frozen=True)
+class ScatteredPilot(Pilot):
+    """OFDM pilots on every `spacing`-th subcarrier of every symbol, shifted by one each symbol.
+
+    They have unit amplitude and chirp phases, which keep the peak power low. The other arguments
+    are those of `EmbeddedPilot`.
+    """
+
+    spacing: int = 4
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("spacing", self.spacing, 2)
+
+    def pattern(self, grid: Grid, waveform: str = "ofdm") -> tuple[Tensor, Tensor]:
+        if waveform != "ofdm":
+            raise ValueError("a ScatteredPilot needs waveform='ofdm'; use EmbeddedPilot for OTFS")
+        taps = self.max_delay + self.early_taps + 1
+        if taps * self.spacing > grid.num_delay:
+            raise ValueError(
+                f"spacing must be at most {grid.num_delay // taps} to resolve {taps} taps on "
+                f"{grid.num_delay} subcarriers, got {self.spacing}"
+            )
+        symbol = torch.arange(grid.num_doppler).unsqueeze(-1)
+        subcarrier = torch.arange(grid.num_delay)
+        reserved = (subcarrier - symbol) % self.spacing == 0
+        chirp = subcarrier.double() ** 2 / (2 * grid.num_delay * self.spacing)
+        values = phasor(chirp, torch.complex128) * 10 ** (self.boost_db / 20)
+        return values * reserved, reserved

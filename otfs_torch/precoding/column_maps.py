@@ -1,0 +1,226 @@
+"""Symbol maps that mix the allowed bins of each Doppler column: the U_k of NSLP.
+
+Allowed bins are listed column by column, and within a column in FFT order.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from otfs_torch._tensors import (
+    fft,
+    full_precision,
+    gather,
+    ifft,
+    inverse_cholesky_factor,
+    power,
+    scatter,
+)
+from otfs_torch.grid import Grid
+from otfs_torch.precoding.symbol_map import SymbolMap, local_precision
+
+_MOST_TIMES = 32
+_DUAL_RIDGE = 0.05
+
+
+class BinMap(SymbolMap):
+    """Symbols to the allowed `bins` of the spectrum by `mix`, then to the body by one FFT."""
+
+    def __init__(self, grid: Grid, num_symbols: int, bins: Tensor) -> None:
+        super().__init__(grid, num_symbols)
+        self.bins = bins
+
+    @abstractmethod
+    def mix(self, symbols: Tensor) -> Tensor:
+        """`[..., K]` to one value for each of `bins`."""
+
+    @abstractmethod
+    def unmix(self, values: Tensor) -> Tensor:
+        """The adjoint of `mix`."""
+
+    def mixed_pieces(self, symbols: Tensor) -> list[Tensor]:
+        """`mix` in pieces that need not be joined. Each ends where the bins per column change."""
+        return [self.mix(symbols)]
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        return ifft(scatter(self.mix(symbols), self.bins, self.grid.num_cells))
+
+    def adjoint(self, body: Tensor) -> Tensor:
+        return self.unmix(gather(fft(body), self.bins))
+
+    def resolution(self) -> tuple[int, int]:
+        return min(2 * self.grid.num_doppler, _MOST_TIMES), self.grid.num_cells
+
+    def neighbour_mean(self, values: Tensor) -> Tensor:
+        """Average `[B, bins]` over nearby bins, which Doppler couples and which fade together.
+
+        They are a subcarrier's N, or fewer if the prefix allows for delays that set those apart.
+        """
+        grid = self.grid
+        width = max(1, min(grid.num_doppler, grid.num_cells // max(1, 4 * grid.pad_length)))
+        group = (self.bins // width).expand(values.shape)
+        zeros = values.new_zeros(len(values), -(-grid.num_cells // width))
+        counts = zeros.scatter_add(-1, group, torch.ones_like(values)).clamp_min(1)
+        return (zeros.scatter_add(-1, group, values) / counts).gather(-1, group)
+
+
+class IdentityMixing(BinMap):
+    """U = I: one symbol on each bin."""
+
+    domain = "spectrum"
+
+    def __init__(self, grid: Grid, bins: Tensor) -> None:
+        super().__init__(grid, len(bins), bins)
+        self.cells = bins
+
+    def mix(self, symbols: Tensor) -> Tensor:
+        return symbols
+
+    def unmix(self, values: Tensor) -> Tensor:
+        return values
+
+    def pool(self, values: Tensor) -> Tensor:
+        return self.neighbour_mean(values)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        return local_precision(gather(snr, self.bins), prior_var)
+
+
+class DFTMixing(BinMap):
+    """U_k = the first L_k columns of a DFT. `runs` lists (columns, bins each, symbols each)."""
+
+    def __init__(self, grid: Grid, bins: Tensor, runs: Sequence[tuple[int, int, int]]) -> None:
+        super().__init__(grid, sum(count * used for count, _, used in runs), bins)
+        self._runs = runs
+
+    def mix(self, symbols: Tensor) -> Tensor:
+        return torch.cat(self.mixed_pieces(symbols), -1)
+
+    def mixed_pieces(self, symbols: Tensor) -> list[Tensor]:
+        return [
+            fft(block if used == size else pad(block, (0, size - used))).flatten(-2)
+            for block, size, used in self._by_run(symbols, of_bins=False)
+        ]
+
+    def unmix(self, values: Tensor) -> Tensor:
+        blocks = self._by_run(values, of_bins=True)
+        return torch.cat([ifft(block)[..., :used].flatten(-2) for block, _, used in blocks], -1)
+
+    def pool(self, values: Tensor) -> Tensor:
+        return self._column_means(values, of_bins=False, to_bins=False)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        prior_var = prior_var.expand(-1, self.num_symbols)
+        bin_var = self._column_means(prior_var, of_bins=False, to_bins=True)
+        snr = gather(snr, self.bins)
+        unexplained = (1 + bin_var.unsqueeze(1) * snr).reciprocal()
+        sums = torch.stack([(snr * unexplained).sum(1), unexplained.sum(1)])
+        signal, rest = self._column_means(sums, of_bins=True, to_bins=False)
+        return signal / rest
+
+    def _column_means(self, values: Tensor, of_bins: bool, to_bins: bool) -> Tensor:
+        """Each column's mean over its bins or symbols, repeated for its bins or symbols."""
+        means = [
+            (block.sum(-1) / max(1, block.shape[-1])).repeat_interleave(
+                size if to_bins else used, -1
+            )
+            for block, size, used in self._by_run(values, of_bins)
+        ]
+        return torch.cat(means, -1)
+
+    def _by_run(self, values: Tensor, of_bins: bool) -> list[tuple[Tensor, int, int]]:
+        """For each run, its values as `[..., columns, each]`, and its bins and symbols a column."""
+        shapes = [(count, size if of_bins else used) for count, size, used in self._runs]
+        parts = values.split([count * width for count, width in shapes], -1)
+        return [
+            (part.unflatten(-1, shape), size, used)
+            for part, shape, (_, size, used) in zip(parts, shapes, self._runs, strict=True)
+        ]
+
+
+class MatrixMixing(BinMap):
+    """Any U_k, as zero-padded `matrices` `[N, J, L]`.
+
+    `bin_slots` and `symbol_slots` place the bins in `[N·J]` and the symbols in `[N·L]`. `unitary`
+    promises that each U_k is square and unitary.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        bins: Tensor,
+        matrices: Tensor,
+        bin_slots: Tensor,
+        symbol_slots: Tensor,
+        unitary: bool,
+    ) -> None:
+        super().__init__(grid, len(symbol_slots), bins)
+        self._matrices, self._unitary = matrices, unitary
+        self._bin_slots, self._symbol_slots = bin_slots, symbol_slots
+        self._adjoints = matrices.mH.resolve_conj()
+
+    def mix(self, symbols: Tensor) -> Tensor:
+        return _apply(self._matrices, symbols, self._symbol_slots, self._bin_slots)
+
+    def unmix(self, values: Tensor) -> Tensor:
+        return _apply(self._adjoints, values, self._bin_slots, self._symbol_slots)
+
+    def dual(self) -> SymbolMap:
+        if self._unitary:
+            return self
+        gram = self._adjoints @ self._matrices
+        ridge = _DUAL_RIDGE * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        factor = inverse_cholesky_factor(gram + ridge)
+        matrices = (1 + _DUAL_RIDGE) * self._matrices @ factor.mH @ factor
+        return MatrixMixing(
+            self.grid, self.bins, matrices, self._bin_slots, self._symbol_slots, False
+        )
+
+    def pool(self, values: Tensor) -> Tensor:
+        by_bin = self._over_symbols(values)
+        # Delays as long as a symbol make neighbouring columns fade apart.
+        alike = 2 * self.grid.pad_length <= self.grid.num_delay
+        return self._over_bins(self.neighbour_mean(by_bin) if alike else by_bin)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        prior_var = prior_var.expand(-1, self.num_symbols)
+        bin_var = self._over_symbols(prior_var)
+        bin_precision = local_precision(gather(snr, self.bins), bin_var)
+        if not self._unitary:
+            return self._solved_precision(bin_precision, prior_var)
+        unexplained = (1 + bin_var * bin_precision).reciprocal()
+        return self._over_bins(bin_precision * unexplained) / self._over_bins(unexplained)
+
+    def _solved_precision(self, bin_precision: Tensor, prior_var: Tensor) -> Tensor:
+        columns, height, width = self._matrices.shape
+        weights = scatter(bin_precision, self._bin_slots, columns * height).double()
+        ridge = scatter(1 / prior_var, self._symbol_slots, columns * width).double()
+        ridge = torch.where(ridge > 0, ridge, 1).unflatten(-1, (columns, width))
+        matrices = self._matrices.to(torch.complex128)
+        gram = matrices.mH @ (weights.unflatten(-1, (columns, height, 1)) * matrices)
+        error = power(inverse_cholesky_factor(gram + torch.diag_embed(ridge))).sum(-2)
+        return gather((1 / error - ridge).flatten(-2), self._symbol_slots).to(prior_var.dtype)
+
+    def _over_symbols(self, values: Tensor) -> Tensor:
+        """For each bin, the mean of the values of the symbols that feed it."""
+        return _weighted_mean(self._matrices, values, self._symbol_slots, self._bin_slots)
+
+    def _over_bins(self, values: Tensor) -> Tensor:
+        """For each symbol, the mean of the values of the bins that it feeds."""
+        return _weighted_mean(self._adjoints, values, self._bin_slots, self._symbol_slots)
+
+
+def _apply(matrices: Tensor, values: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
+    columns, _, width = matrices.shape
+    padded = scatter(values, sources, columns * width).unflatten(-1, (columns, width))
+    return gather(torch.einsum("nij,...nj->...ni", matrices, padded).flatten(-2), targets)
+
+
+def _weighted_mean(matrices: Tensor, values: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
+    weights = power(matrices)
+    weights = weights / weights.sum(-1, keepdim=True).clamp_min(1e-12)
+    with full_precision(values):
+        return _apply(weights, values, sources, targets)

@@ -1,0 +1,111 @@
+"""Symbol maps that give each allowed bin a gain of its own. Bins are listed by rising frequency."""
+
+import copy
+
+import torch
+from torch import Tensor
+
+from otfs_torch._tensors import fft, gather, ifft, power, scatter, take_frames
+from otfs_torch.grid import Grid
+from otfs_torch.precoding.cancellation import Cancellation
+from otfs_torch.precoding.column_maps import BinMap
+from otfs_torch.precoding.symbol_map import SymbolMap, local_precision
+
+_POOLED_SYMBOLS = 96
+_MOST_POOLS = 16
+
+
+class ShapedMap(BinMap):
+    """One symbol on each bin, times `gains`: complex `[J]`, `[B, J]` for each frame, or None."""
+
+    def __init__(self, grid: Grid, bins: Tensor, gains: Tensor | None) -> None:
+        super().__init__(grid, len(bins), bins)
+        self._set_gains(gains)
+
+    def mix(self, symbols: Tensor) -> Tensor:
+        return symbols if self._gains is None else symbols * self._gains
+
+    def unmix(self, values: Tensor) -> Tensor:
+        return values if self._gains is None else values * self._gains.conj()
+
+    def dual(self) -> SymbolMap:
+        if self._gains is None:
+            return self
+        # The phases stay, and `spectral_power` stands for the magnitudes.
+        return self._with_gains(torch.sgn(self._gains).where(self._gains != 0, 1))
+
+    def select(self, frames: Tensor) -> SymbolMap:
+        if self._gains is None or self._gains.ndim == 1:
+            return self
+        return self._with_gains(take_frames(self._gains, frames))
+
+    def pool(self, values: Tensor) -> Tensor:
+        return values
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        return local_precision(self._shaped(snr), prior_var)
+
+    def _shaped(self, snr: Tensor) -> Tensor:
+        snr = gather(snr, self.bins)
+        return snr if self._gains is None else snr * power(self._gains).unsqueeze(-2)
+
+    def _set_gains(self, gains: Tensor | None) -> None:
+        self._gains = gains
+        if gains is not None:
+            powers = power(gains.detach()).reshape(-1, len(self.bins))
+            # A preconditioner's cell may straddle the mask's edge, which must not look like a fade.
+            self.spectral_power = 1 + scatter(powers - 1, self.bins, self.grid.num_cells)
+
+    def _with_gains(self, gains: Tensor) -> "ShapedMap":
+        other = copy.copy(self)
+        other._set_gains(gains)
+        return other
+
+
+class SpreadMap(ShapedMap):
+    """An optional `cancellation`, one DFT across all the bins, then `gains`.
+
+    Symbol i of the DFT's J is a pulse at the time i/J of the body.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        bins: Tensor,
+        gains: Tensor | None,
+        cancellation: Cancellation | None = None,
+    ) -> None:
+        super().__init__(grid, bins, gains)
+        self._cancellation = cancellation
+        if cancellation is not None:
+            self.num_symbols = len(cancellation.slots)
+
+    def mix(self, symbols: Tensor) -> Tensor:
+        if self._cancellation is not None:
+            symbols = self._cancellation.forward(symbols)
+        return super().mix(fft(symbols))
+
+    def unmix(self, values: Tensor) -> Tensor:
+        symbols = ifft(super().unmix(values))
+        return symbols if self._cancellation is None else self._cancellation.adjoint(symbols)
+
+    def pool(self, values: Tensor) -> Tensor:
+        # Fades and bursts of doubt are local in time, so the mean is too.
+        count = max(1, min(_MOST_POOLS, self.num_symbols // _POOLED_SYMBOLS))
+        means = torch.stack([part.mean(-1) for part in values.tensor_split(count, -1)], -1)
+        return _stretched(means, self.num_symbols)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        snr = self._shaped(snr)
+        unexplained = (1 + _stretched(prior_var, snr.shape[1]).unsqueeze(-1) * snr).reciprocal()
+        return _stretched((snr * unexplained).sum(-1) / unexplained.sum(-1), self.num_symbols)
+
+
+def _stretched(values: Tensor, size: int) -> Tensor:
+    """Values at the centres of equal stretches of the frame, interpolated to `size` of them."""
+    last = values.shape[-1] - 1
+    centres = torch.arange(size, dtype=values.dtype, device=values.device) + 0.5
+    position = (centres * (last + 1) / size - 0.5).clamp(0, last)
+    before = position.long()
+    after = (before + 1).clamp_max(last)
+    return torch.lerp(gather(values, before), gather(values, after), position - before)

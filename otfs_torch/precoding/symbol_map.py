@@ -1,0 +1,214 @@
+"""The linear map from data symbols to the samples of a frame, with what it knows of its shape.
+
+A map lives for one call: it holds a module's weights already evaluated, so that a solver can
+apply it hundreds of times. Its hints let the receiver predict each symbol's error without a matrix.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from otfs_torch import functional
+from otfs_torch._tensors import fft, gather, ifft, scatter
+from otfs_torch.grid import Grid
+
+# Enough samples of H(t, f) for a mean over the plane, whatever the size of the grid.
+_MOST_TIMES = 64
+
+
+class SymbolMap(ABC):
+    """Symbols `[..., K]` to the body `[..., M·N]`.
+
+    The defaults describe orthonormal symbols that each cover the whole time-frequency plane.
+
+    Attributes:
+        domain: where every symbol is one cell, if anywhere: `"delay-doppler"`, `"subcarriers"` or
+            `"spectrum"`. The channel is sparse there, which message passing needs.
+        cells: the flat index of each symbol in that domain.
+        num_rows: how many whole delay rows the symbols fill, in order, or 0 if they do not.
+        row_period: after how many rows a delay wraps round.
+        num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
+        prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
+        spectral_power: `[1 or B, M·N]` power gain of each bin that `dual` leaves out, if any.
+    """
+
+    domain: str | None = None
+    cells: Tensor | None = None
+    num_rows = 0
+    num_blocks = 0
+    prefers_blocks = False
+    spectral_power: Tensor | None = None
+
+    def __init__(self, grid: Grid, num_symbols: int) -> None:
+        self.grid = grid
+        self.num_symbols = num_symbols
+        self.row_period = grid.num_delay
+
+    @abstractmethod
+    def forward(self, symbols: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def adjoint(self, body: Tensor) -> Tensor: ...
+
+    def dual(self) -> "SymbolMap":
+        """A map D for which Dᴴ·(this map, without `spectral_power`) is close to the identity."""
+        return self
+
+    def select(self, frames: Tensor) -> "SymbolMap":
+        """The map of some frames, for a map that differs from frame to frame."""
+        return self
+
+    def in_samples(self) -> "SymbolMap | None":
+        """A cheaper map on body samples with the same range, for an isometry that keeps rows."""
+        return None
+
+    def resolution(self) -> tuple[int, int]:
+        """At how many times and frequencies `precision` wants the channel."""
+        grid = self.grid
+        return min(2 * grid.num_doppler, _MOST_TIMES), max(grid.num_delay, 4 * grid.pad_length)
+
+    def in_band(self, values: Tensor) -> Tensor:
+        """Of `[B, times, frequencies]`, the frequencies over which the delay rows are spread."""
+        return values
+
+    def pool(self, values: Tensor) -> Tensor:
+        """Average `[B, K]` values over the symbols that must share one prior variance.
+
+        The result is `[B, G]`, one value for each of G equal runs of symbols.
+        """
+        if self.num_rows:
+            return values.unflatten(-1, (self.num_rows, -1)).mean(-1)
+        return values.mean(-1, keepdim=True)
+
+    def spread(self, pooled: Tensor) -> Tensor:
+        """`[B, G]` values from `pool` as `[B, K or 1]`, which broadcasts against the symbols."""
+        if pooled.shape[-1] in (1, self.num_symbols):
+            return pooled
+        return pooled.unsqueeze(-1).expand(-1, -1, self.num_symbols // pooled.shape[-1]).flatten(1)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        """The inverse error variance `[B, K or 1]` of each symbol's unbiased LMMSE estimate.
+
+        `snr` is |H(t, f)|²/σ² as `[B, times, frequencies]`, and `prior_var` is `[B, K or 1]`. A
+        channel of small delay-Doppler spread has nearly these values as its eigenvalues (Szegő).
+        """
+        snr = self.in_band(snr)
+        unexplained = (1 + prior_var.unsqueeze(-1) * snr).reciprocal()
+        return ((snr * unexplained).sum((1, 2)) / unexplained.sum((1, 2))).unsqueeze(-1)
+
+    def to_blocks(self, symbols: Tensor) -> Tensor:
+        """A unitary change of `[..., K]` to `[..., N, K/N]`, whose row n is sent in symbol n."""
+        return symbols.unflatten(-1, (self.num_blocks, -1))
+
+    def from_blocks(self, blocks: Tensor) -> Tensor:
+        return blocks.flatten(-2)
+
+    def variances_to_blocks(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, (self.num_blocks, -1))
+
+    def variances_from_blocks(self, values: Tensor) -> Tensor:
+        """The blocks' values as `[B, G]`, in the form of `pool`."""
+        return values.flatten(-2)
+
+
+class DopplerSpreadMap(SymbolMap):
+    """A map whose symbols come in rows of N, each row spread over the N OFDM symbols by a DFT."""
+
+    def to_blocks(self, symbols: Tensor) -> Tensor:
+        return ifft(symbols.unflatten(-1, (self.num_rows, self.num_blocks))).mT
+
+    def from_blocks(self, blocks: Tensor) -> Tensor:
+        return fft(blocks.mT.contiguous()).flatten(-2)
+
+    def variances_to_blocks(self, values: Tensor) -> Tensor:
+        return self.pool(values).unsqueeze(-2)
+
+    def variances_from_blocks(self, values: Tensor) -> Tensor:
+        return values.mean(-2)
+
+
+class DelayDopplerMap(DopplerSpreadMap):
+    """Plain OTFS: symbols on the `cells` of the DD grid. `rows` is the range they fill, if any."""
+
+    domain = "delay-doppler"
+    cells: Tensor
+
+    def __init__(self, grid: Grid, cells: Tensor, rows: tuple[int, int] | None) -> None:
+        super().__init__(grid, len(cells))
+        self.cells = cells
+        self._rows = rows
+        self.num_rows = rows[1] - rows[0] if rows else 0
+        self.num_blocks = grid.num_doppler if rows and grid.pad_length <= grid.num_delay else 0
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        if self.num_symbols < self.grid.num_cells:
+            symbols = scatter(symbols, self.cells, self.grid.num_cells)
+        return functional.inverse_zak(symbols.unflatten(-1, self.grid.shape))
+
+    def adjoint(self, body: Tensor) -> Tensor:
+        dd = functional.zak(body, self.grid).flatten(-2)
+        return gather(dd, self.cells) if self.num_symbols < self.grid.num_cells else dd
+
+    def in_samples(self) -> SymbolMap | None:
+        return None if self._rows is None else _SampleMap(self.grid, self._rows, self.cells.device)
+
+
+class SubcarrierMap(SymbolMap):
+    """Plain OFDM: symbols on the `cells` of the TF grid, `even` if each symbol has as many."""
+
+    domain = "subcarriers"
+    cells: Tensor
+    prefers_blocks = True
+
+    def __init__(self, grid: Grid, cells: Tensor, even: bool) -> None:
+        super().__init__(grid, len(cells))
+        self.cells = cells
+        self.num_blocks = grid.num_doppler if even else 0
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        tf = scatter(symbols, self.cells, self.grid.num_cells)
+        return ifft(tf.unflatten(-1, self.grid.shape[::-1])).flatten(-2)
+
+    def adjoint(self, body: Tensor) -> Tensor:
+        return gather(fft(body.unflatten(-1, self.grid.shape[::-1])).flatten(-2), self.cells)
+
+    def resolution(self) -> tuple[int, int]:
+        return 4 * self.grid.num_doppler, self.grid.num_delay
+
+    def pool(self, values: Tensor) -> Tensor:
+        return values
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        by_time = snr.unflatten(1, (self.grid.num_doppler, -1)).transpose(1, 2).flatten(2)
+        return local_precision(gather(by_time, self.cells), prior_var)
+
+
+class _SampleMap(SymbolMap):
+    """The body's own samples, of which those in the range `rows` of each symbol are used."""
+
+    def __init__(self, grid: Grid, rows: tuple[int, int], device: torch.device) -> None:
+        super().__init__(grid, grid.num_cells)
+        self._margins = rows[0], grid.num_delay - rows[1]
+        self._used = None
+        if any(self._margins):
+            row = torch.arange(grid.num_cells, device=device) % grid.num_delay
+            self._used = (row >= rows[0]) & (row < rows[1])
+
+    def spread(self, pooled: Tensor) -> Tensor:
+        if pooled.shape[-1] == 1:
+            return pooled
+        return pad(pooled, self._margins).repeat(1, self.grid.num_doppler)
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        return symbols
+
+    def adjoint(self, body: Tensor) -> Tensor:
+        return body if self._used is None else body * self._used
+
+
+def local_precision(snr: Tensor, prior_var: Tensor) -> Tensor:
+    """`SymbolMap.precision` of K symbols that each keep to one frequency; `snr` is `[B, t, K]`."""
+    unexplained = (1 + prior_var.unsqueeze(1) * snr).reciprocal()
+    return (snr * unexplained).sum(1) / unexplained.sum(1)

@@ -1,0 +1,103 @@
+"""Power allocation over the allowed bins by a transmitter that knows the channel."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch import functional
+from otfs_torch._checks import check_choice, check_number, expands_to
+from otfs_torch._tensors import gather, power
+from otfs_torch.channel.dd_channel import check_channel
+from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.response import Response, build_response
+from otfs_torch.grid import Grid
+from otfs_torch.precoding.base import Precoder
+from otfs_torch.precoding.masks import check_spectrum_mask, in_frequency_order
+from otfs_torch.precoding.shaped_maps import ShapedMap, SpreadMap
+
+_TIMES = 32
+
+
+class WaterFillingPrecoder(Precoder):
+    """NSLP that gives each allowed bin a power to suit the channel: `[..., J]` to `[..., M, N]`.
+
+    With g the bin's |H|²/σ², averaged over the frame, its power is `(μ − 1/g)⁺` for the most
+    capacity, or `(μ/√g − 1/g)⁺` for the least mean-square error; μ keeps the mean power at 1. In a
+    link, call `link.transmit(bits, channel)`. It helps only where the channel outlasts a frame.
+
+    Args:
+        grid: `"rcp"`, or any padding of length 0.
+        mask: bool `[M·N]` in FFT order, True where power is allowed; see `band_mask`.
+        snr_db: the Es/N0 that the transmitter plans for.
+        goal: `"capacity"`, the classic rule, or `"mse"`, which suits a fixed constellation.
+        spread: put one DFT across the bins first. Without it, a bin with no power loses its symbol,
+            which only a code can restore.
+    """
+
+    needs_channel = True
+    mask: Tensor
+    _bins: Tensor
+
+    def __init__(
+        self, grid: Grid, mask: Tensor, snr_db: float, goal: str = "capacity", spread: bool = False
+    ) -> None:
+        check_spectrum_mask(grid, mask)
+        super().__init__(grid, int(mask.sum()))
+        self.snr_db = check_number("snr_db", snr_db, minimum=-100, maximum=200)
+        self.goal = check_choice("goal", goal, ("capacity", "mse"))
+        self.spread = spread
+        self.register_buffer("mask", mask.clone(), persistent=False)
+        self.register_buffer("_bins", in_frequency_order(mask), persistent=False)
+
+    def forward(self, symbols: Tensor, channel: Channel | None = None) -> Tensor:
+        """Symbols `[..., J]` to the DD grid. With no `channel`, every bin has power 1."""
+        self._check_symbols(symbols)
+        batch = symbols.shape[:-1]
+        body = self._map_for(channel, symbols, batch).forward(symbols.reshape(-1, self.num_symbols))
+        return functional.zak(body.reshape(*batch, self.grid.num_cells), self.grid)
+
+    def adjoint(self, dd: Tensor, channel: Channel | None = None) -> Tensor:
+        """The conjugate transpose of `forward` for the same `channel`."""
+        self._check_grid(dd)
+        body = functional.inverse_zak(dd).reshape(-1, self.grid.num_cells)
+        symbols = self._map_for(channel, dd, dd.shape[:-2]).adjoint(body)
+        return symbols.reshape(*dd.shape[:-2], self.num_symbols)
+
+    def _map_for(self, channel: Channel | None, like: Tensor, batch: torch.Size) -> ShapedMap:
+        if channel is None or not like.numel():
+            return self._symbol_map(like.dtype)
+        check_channel(channel, self.grid, like, False)
+        if not expands_to(channel.batch_shape, batch):
+            raise ValueError(
+                f"the channel's batch shape {list(channel.batch_shape)} does not match the "
+                f"frames' {list(batch)}"
+            )
+        return self._adapted_map(build_response(channel, self.grid, batch, like.dtype), like.dtype)
+
+    def _symbol_map(self, dtype: torch.dtype) -> ShapedMap:
+        return (SpreadMap if self.spread else ShapedMap)(self.grid, self._bins, None)
+
+    def _adapted_map(self, response: Response, dtype: torch.dtype) -> ShapedMap:
+        grid = self.grid
+        index = torch.arange(_TIMES, device=self._bins.device)
+        centres = grid.prefix_length + (2 * index + 1) * grid.num_cells // (2 * _TIMES)
+        transfer = gather(response.spectrum_at(centres, grid.num_cells), self._bins)
+        snr = power(transfer.to(torch.complex128)).mean(1) * 10 ** (self.snr_db / 10)
+        powers = _fill(snr.clamp_min(1e-9), self.goal)
+        # The square root has no gradient at 0.
+        gains = powers.where(powers > 0, 1).sqrt() * (powers > 0)
+        return (SpreadMap if self.spread else ShapedMap)(grid, self._bins, gains.to(dtype))
+
+    def extra_repr(self) -> str:
+        return f"snr_db={self.snr_db:g}, goal={self.goal!r}, spread={self.spread}"
+
+
+def _fill(snr: Tensor, goal: str) -> Tensor:
+    """The powers `(μ·width − 1/snr)⁺` `[B, J]` whose mean is 1."""
+    floor = 1 / snr
+    width = floor.sqrt() if goal == "mse" else torch.ones_like(floor)
+    order = floor.argsort(-1)
+    # Filling any set of the best bins needs a level at least as high as the true one.
+    levels = (snr.shape[-1] + floor.gather(-1, order).cumsum(-1)) / width.gather(-1, order).cumsum(
+        -1
+    )
+    return (levels.amin(-1, keepdim=True) * width - floor).clamp_min(0)

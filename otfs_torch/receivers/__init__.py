@@ -1,0 +1,1 @@
+"""The link operator, solvers, channel estimators and detectors."""

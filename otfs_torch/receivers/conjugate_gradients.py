@@ -1,0 +1,104 @@
+"""Preconditioned conjugate gradients that stop frame by frame, with an implicit gradient."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import is_readable, read_interval
+from otfs_torch._tensors import inner
+
+_MOST_STEPS = 1000
+# Where values cannot be read there is no early stop, and every step is unrolled.
+_UNREAD_STEPS = 32
+_LEAST_TO_COMPACT = 2**13
+
+
+class System(Protocol):
+    """A Hermitian positive definite matrix for each of B frames, on vectors `[B, n]`."""
+
+    def apply(self, vector: Tensor) -> Tensor: ...
+
+    def precondition(self, vector: Tensor) -> Tensor: ...
+
+    def select(self, frames: Tensor) -> "System": ...
+
+
+def conjugate_gradients(
+    system: System,
+    residual: Tensor,
+    threshold: Tensor,
+    steps: int | None,
+    on_failure: Callable[[], None],
+) -> Tensor:
+    """Solve `system · x = residual` until `rᴴ·precondition(r)` is below `threshold` `[B, 1]`.
+
+    A frame that has converged stays as it is, so its result does not depend on the others.
+    `steps` caps the work on purpose; without it, a frame that never converges calls `on_failure`.
+    """
+    readable = is_readable(residual)
+    limit = steps or (_MOST_STEPS if readable else _UNREAD_STEPS)
+    interval = read_interval(residual)
+    finished = solution = torch.zeros_like(residual)
+    frames: Tensor | None = None
+    direction = system.precondition(residual)
+    energy = inner(residual, direction)
+    for step in range(limit):
+        active = energy > threshold
+        if readable and step % interval == 0:
+            count = int(active.sum())
+            if count == 0:
+                break
+            idle = len(active) - count
+            if 3 * idle >= len(active) and idle * residual.shape[-1] >= _LEAST_TO_COMPACT:
+                keep = active[:, 0].nonzero()[:, 0]
+                finished = solution if frames is None else finished.index_copy(0, frames, solution)
+                frames = keep if frames is None else frames[keep]
+                system = system.select(keep)
+                solution, residual, direction = solution[keep], residual[keep], direction[keep]
+                energy, threshold, active = energy[keep], threshold[keep], active[keep]
+        image = system.apply(direction)
+        length = _ratio(energy, inner(direction, image), active).to(residual.dtype)
+        solution = torch.addcmul(solution, length, direction)
+        if step == limit - 1:
+            if readable and steps is None:
+                on_failure()
+            break
+        residual = torch.addcmul(residual, -length, image)
+        update = system.precondition(residual)
+        previous, energy = energy, inner(residual, update)
+        turn = _ratio(energy, previous, active).to(residual.dtype)
+        direction = torch.addcmul(update, turn, direction)
+    return solution if frames is None else finished.index_copy(0, frames, solution)
+
+
+def with_implicit_gradient(
+    solution: Tensor, residual: Tensor, solve: Callable[[Tensor], Tensor]
+) -> Tensor:
+    """Give a detached `solution` of Q·x = b its gradient, at a cost free of the number of steps.
+
+    `residual` is b − Q·solution with its graph, and `solve` applies Q⁻¹: dx = Q⁻¹·d(residual).
+    """
+    return solution + _SolveOnBackward.apply(residual, solve)
+
+
+class _SolveOnBackward(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.solve = solve
+        return torch.zeros_like(residual)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        # A confident frame's gradient is so small that its square would underflow in the solver.
+        pairs = torch.view_as_real(gradient.resolve_conj())
+        size = pairs.abs().amax((-2, -1), keepdim=True).clamp_min(torch.finfo(pairs.dtype).tiny)
+        solved = ctx.solve(torch.view_as_complex((pairs / size).contiguous()))
+        return solved * size.squeeze(-1), None
+
+
+def _ratio(top: Tensor, bottom: Tensor, active: Tensor) -> Tensor:
+    usable = active & (bottom > 0)
+    return top.where(usable, 0) / bottom.where(usable, 1)

@@ -1,0 +1,52 @@
+"""Peak-to-average power ratio."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch import functional
+from otfs_torch._checks import check_count, check_number, check_type
+from otfs_torch._tensors import power
+from otfs_torch.grid import Grid
+from otfs_torch.spectrum.dac import interpolate
+from otfs_torch.spectrum.density import decibels
+
+
+def papr_db(
+    waveform: Tensor, grid: Grid, oversampling: int = 4, mean_power: float | Tensor | None = None
+) -> Tensor:
+    """Each frame's peak power over the ensemble's mean power: `[..., T]` to `[...]` in dB.
+
+    Prefixes are left out, and each stretch that has one is interpolated ideally. `mean_power` is by
+    default that of all the frames given. The result has a gradient.
+
+    Example:
+        >>> impulse = torch.eye(1, 100, dtype=torch.complex64)
+        >>> papr_db(impulse, Grid(10, 10)).round()
+        tensor([20.])
+    """
+    peak, mean = peak_and_mean(waveform, grid, check_count("oversampling", oversampling))
+    if mean_power is None:
+        mean_power = mean.mean()
+    elif not isinstance(mean_power, Tensor):
+        check_number("mean_power", mean_power, positive=True)
+    return decibels(peak / mean_power)
+
+
+def peak_and_mean(waveform: Tensor, grid: Grid, oversampling: int = 4) -> tuple[Tensor, Tensor]:
+    """The peak and the mean power `[...]` of each frame."""
+    check_type("grid", grid, Grid)
+    body = functional.remove_prefix(waveform, grid)
+    period = grid.num_delay if grid.padding == "cp" and grid.pad_length else grid.num_cells
+    fine = interpolate(body.unflatten(-1, (grid.num_cells // period, period)), oversampling)
+    return power(fine).amax((-2, -1)), power(body).mean(-1)
+
+
+def ccdf(values: Tensor, thresholds: Tensor) -> Tensor:
+    """The share of all `values` that lie above each of the `thresholds`, in their shape."""
+    check_type("values", values, Tensor)
+    check_type("thresholds", thresholds, Tensor)
+    if not values.numel():
+        raise ValueError(f"values must not be empty, got shape {list(values.shape)}")
+    ordered = values.detach().flatten().double().sort().values
+    below = torch.searchsorted(ordered, thresholds.to(ordered).contiguous(), right=True)
+    return 1 - below.double() / len(ordered)
