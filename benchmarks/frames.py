@@ -1,0 +1,29 @@
+"""The frames that the rows share."""
+
+import torch
+from torch import Tensor
+
+import otfs_torch as ot
+from otfs_torch.channel.descriptions import Channel
+
+GRID = ot.Grid(64, 16, "cp", 4)
+EVA = ot.FadingChannel("EVA", 500, fading="rays", fractional_delay=False)
+TDL = ot.FadingChannel("TDL-C", 500, delay_spread=300e-9)
+
+
+def frames_for(
+    link: ot.Link, model: ot.ChannelModel, count: int, snr_db: float
+) -> tuple[Tensor, Tensor, Channel, float]:
+    """Seeded bits, received waveforms, channels, and the noise variance."""
+    generator = torch.Generator().manual_seed(0)
+    channel = model.sample(link.grid, count, generator=generator)
+    bits = torch.randint(2, (count, link.num_bits), generator=generator)
+    noise_var = 10 ** (-snr_db / 10)
+    layer = ot.DDChannel(link.grid)
+    with torch.no_grad():
+        received = layer(link.transmit(bits), channel, noise_var, generator=generator)
+    return bits, received, channel, noise_var
+
+
+def count_errors(llr: Tensor, bits: Tensor) -> int:
+    return int(((llr > 0) != bits).sum())
