@@ -1,0 +1,159 @@
+import importlib.util
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import otfs_torch as ot
+from otfs_torch import interop
+from otfs_torch.experiments import benchmark, load_scenario
+from otfs_torch.interop import CodedLink, LDPCCode
+
+pytestmark = pytest.mark.skipif(
+    importlib.util.find_spec("sionna") is None, reason="needs the sionna extra"
+)
+GRID = ot.Grid(32, 8, "cp", 8, subcarrier_spacing=60e3)
+T = GRID.num_samples
+
+
+@pytest.fixture
+def phy():
+    phy = interop.import_sionna()
+    phy.config.seed = 1
+    return phy
+
+
+def test_sionna_is_imported_late_and_leaves_the_random_state():
+    script = """
+import sys, torch, otfs_torch as ot, otfs_torch.interop as interop
+assert not {"sionna", "sigmf", "scipy", "h5py"} & set(sys.modules)
+before = torch.get_rng_state()
+coded = interop.CodedLink(ot.Link(ot.Grid(8, 8)))
+coded.decode(coded.encode(torch.ones(coded.num_bits)))
+assert "sionna" in sys.modules and torch.equal(before, torch.get_rng_state())
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "sionna.phy", None)
+    with pytest.raises(ImportError, match="pip install sionna-no-rt"):
+        benchmark("reference-8x8", {"coded": {"code": {"rate": 0.41}}})
+
+
+@pytest.mark.parametrize("grid", [GRID, ot.Grid(15, 3, "cp", 2), ot.Grid(8, 4)])
+@pytest.mark.parametrize(("dtype", "limit"), [(torch.complex64, 3e-6), (torch.complex128, 1e-13)])
+def test_sionnas_ofdm_modem_gives_our_waveform(grid, dtype, limit):
+    dd = torch.randn(2, 3, *grid.shape, dtype=dtype)
+    waveform = torch.randn(2, 3, grid.num_samples, dtype=dtype)
+    assert (interop.SionnaModulator(grid)(dd) - ot.Modulator(grid)(dd)).abs().max() < limit
+    ours = ot.Demodulator(grid)(waveform)
+    assert (interop.SionnaDemodulator(grid)(waveform) - ours).abs().max() < limit
+
+
+def tdl(phy, steps, rate):
+    model = phy.channel.tr38901.TDL("C", 300e-9, 4e9, min_speed=100.0, max_speed=100.0)
+    return model(3, steps, rate)
+
+
+def test_both_conversions_give_sionnas_own_output(phy):
+    l_min, l_max = phy.channel.time_lag_discrete_time_channel(GRID.sample_rate)
+    a, tau = tdl(phy, T + l_max - l_min, GRID.sample_rate)
+    h_time = phy.channel.cir_to_time_channel(GRID.sample_rate, a, tau, l_min, l_max)
+    sent = torch.randn(3, T, dtype=torch.complex64)
+    theirs = phy.channel.ApplyTimeChannel(T, l_max - l_min + 1)(sent[:, None, None], h_time)
+    for channel in (
+        interop.from_sionna_taps(h_time, GRID, l_min),
+        interop.from_sionna_cir(a, tau, GRID, l_max=l_max),
+    ):
+        ours = ot.DDChannel(GRID)(sent, channel)
+        assert (ours - theirs[:, 0, 0, -l_min : T - l_min]).abs().max() < 1e-5
+
+
+def test_slow_steps_are_interpolated(phy):
+    a, tau = tdl(phy, 16 * 25 + 1, GRID.sample_rate)
+    full = interop.from_sionna_cir(a, tau, GRID)
+    slow = interop.from_sionna_cir(
+        a[..., ::16], tau, GRID, sampling_frequency=GRID.sample_rate / 16
+    )
+    assert (slow.taps - full.taps).abs().max() < 1e-4
+    with pytest.raises(ValueError, match="sampling_frequency"):
+        interop.from_sionna_cir(a[..., ::16], tau, GRID)
+
+
+def test_antenna_axes_are_kept(phy):
+    arrays = [
+        phy.channel.tr38901.AntennaArray(1, columns, "single", "V", "omni", 4e9)
+        for columns in (2, 3)
+    ]
+    a, tau = phy.channel.tr38901.CDL("A", 100e-9, 4e9, *arrays, "downlink")(2, 1, GRID.sample_rate)
+    theirs = phy.channel.cir_to_time_channel(GRID.sample_rate, a, tau, -6, 9)
+    taps = interop.from_sionna_cir(a, tau, GRID, l_max=9).taps
+    assert taps.shape == (2, 1, 2, 1, 3, T, 16)
+    assert (taps - theirs).abs().max() < 1e-5
+
+
+def test_the_ray_tracers_layout_and_its_unfound_paths():
+    a = torch.tensor([1j, 0.5, 9]).view(1, 1, 1, 1, 3, 1).numpy()
+    tau = torch.tensor([[[0, 2 / GRID.sample_rate, -1]]]).numpy()
+    taps = interop.from_sionna_cir(a, tau, GRID, l_min=0, l_max=3).taps
+    assert taps.shape == (1, T, 4)
+    assert (taps - torch.tensor([1j, 0, 0.5, 0])).abs().max() < 1e-6
+    with pytest.raises(ValueError, match="in seconds"):
+        interop.from_sionna_cir(a, tau * 1e9, GRID)
+
+
+@pytest.mark.parametrize(
+    ("grid", "order", "rate"),
+    [(GRID, 4, 0.2), (GRID, 16, 1 / 3), (GRID, 64, 0.92), (ot.Grid(401, 8), 64, 0.9)],
+)
+def test_the_code_corrects_erasures_at_any_size(grid, order, rate):
+    coded = CodedLink(ot.Link(grid, ot.QAM(order)), LDPCCode(rate))
+    assert coded.num_bits / coded.link.num_bits == pytest.approx(rate, abs=2e-3)
+    bits = torch.randint(2, (2, 1, coded.num_bits))
+    llr = 16.0 * coded.encode(bits) - 8
+    llr[..., : coded.link.num_bits // 100] = 0
+    assert torch.equal(coded.decode(llr) > 0, bits.bool())
+    assert coded.decode(llr[:0]).shape == (0, 1, coded.num_bits)
+    with pytest.raises(ValueError, match="NaN"):
+        coded.decode(llr * torch.nan)
+
+
+def test_the_codeword_is_sionnas_in_another_order(phy):
+    coded = CodedLink(ot.Link(GRID))
+    bits = torch.randint(2, (40, 256)).float()
+    ours, theirs = coded.encode(bits), phy.fec.ldpc.LDPC5GEncoder(256, 512)(bits)
+    assert sorted(ours.mT.tolist()) == sorted(theirs.mT.tolist())
+    assert not torch.equal(ours, theirs)
+
+
+def test_stopping_early_decides_as_sionnas_full_decoder(phy):
+    coded = CodedLink(ot.Link(GRID))
+    encoder = phy.fec.ldpc.LDPC5GEncoder(256, 512)
+    bits = torch.randint(2, (100, 256)).float()
+    ours, theirs = coded.encode(bits), encoder(bits)
+    order = (ours.mT @ theirs - ours.mT @ (1 - theirs) - (1 - ours.mT) @ theirs).argmax(-1)
+    llr = 2 * (2 * theirs - 1 + 0.85 * torch.randn(theirs.shape)) / 0.85**2
+    expected = (phy.fec.ldpc.LDPC5GDecoder(encoder)(llr) != bits).any(-1)
+    assert 5 < expected.sum() < 60
+    assert torch.equal(((coded.decode(llr[:, order]) > 0) != bits).any(-1), expected)
+
+
+def test_the_benchmark_counts_information_bits_and_gains_from_iterating():
+    code = {"rate": 0.5, "iterations": 10}
+    systems = {
+        "uncoded": {},
+        "coded": {"code": code},
+        "iterating": {"code": {**code, "rounds": 2}},
+        "bound": {"code": code, "bound": True},
+        "OFDM": {"code": code, "waveform": "ofdm"},
+    }
+    scenario = load_scenario("paths-32x16", {"grid.num_doppler": 8})
+    results = benchmark(scenario, systems, snr_db=[11], frames=96)
+    uncoded, coded, iterating, bound, ofdm = (results.point(name, 11) for name in systems)
+    assert (coded.bits_per_frame, coded.code_rate) == (512, 0.5)
+    assert coded.throughput == pytest.approx(512 / 304 * (1 - coded.fer))
+    assert coded.ebn0_db == pytest.approx(uncoded.ebn0_db + 3.01, abs=0.05)
+    assert bound.fer <= iterating.fer < coded.fer < uncoded.fer
+    assert ofdm.fer < uncoded.fer
