@@ -1,6 +1,7 @@
 """One small instance of every layer and of every kind of link, for the contract tests."""
 
 import torch
+from explicit_sums import perturbed
 
 import otfs_torch as ot
 from otfs_torch import spectrum
@@ -155,7 +156,4 @@ PARTS = LAYERS | {
 def build(name):
     """A module and its inputs, which all have a batch axis of 3. Zero weights are moved off 0."""
     module, inputs = PARTS[name]()
-    with torch.no_grad():
-        for parameter in module.parameters():
-            parameter += 0.01 * torch.randn_like(parameter)
-    return module, inputs
+    return perturbed(module, 0.01), inputs

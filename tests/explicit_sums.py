@@ -21,6 +21,14 @@ def randn(*shape, dtype=torch.complex128):
     return torch.randn(*shape, dtype=dtype)
 
 
+@torch.no_grad()
+def perturbed(module, size):
+    """The same module, with Gaussian noise of deviation `size` added to every weight."""
+    for parameter in module.parameters():
+        parameter += size * torch.randn_like(parameter)
+    return module
+
+
 def assert_near(actual, expected, tolerance=1e-10):
     expected = torch.as_tensor(expected)
     assert actual.shape == expected.shape

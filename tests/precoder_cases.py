@@ -3,6 +3,7 @@
 import math
 
 import torch
+from explicit_sums import perturbed
 from link_cases import errors, predicted_errors
 
 import otfs_torch as ot
@@ -44,11 +45,7 @@ PRECODERS = {
 
 def build(name):
     """With its weights far from where they start."""
-    precoder = PRECODERS[name]()
-    with torch.no_grad():
-        for parameter in precoder.parameters():
-            parameter += 0.3 * torch.randn_like(parameter)
-    return precoder
+    return perturbed(PRECODERS[name](), 0.3)
 
 
 def images(precoder):

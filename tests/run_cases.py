@@ -28,6 +28,7 @@ RECIPE = {
     "trainer": {"max_steps": 8, "accelerator": "cpu"},
     "name": "tiny",
 }
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 # Parts of a user's own, which recipes name as own_parts.py:Name.
 OWN_PARTS = Path(__file__).with_name("own_parts.py")
 

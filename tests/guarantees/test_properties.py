@@ -1,7 +1,7 @@
 import math
 
 import torch
-from explicit_sums import assert_adjoint, assert_near, randn
+from explicit_sums import assert_adjoint, assert_near, perturbed, randn
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from link_cases import CHANNEL_KINDS, PADDINGS, make_channel, send
@@ -29,9 +29,7 @@ def precoded(draw):
     mask = torch.rand(grid.num_cells) < draw(st.floats(0, 1))
     mask[draw(st.integers(0, grid.num_cells - 1))] = True
     mixing = draw(st.sampled_from(["identity", "dft", "learned", "systematic"]))
-    precoder = ot.NSLPPrecoder(grid, mask, mixing)
-    for parameter in precoder.parameters():
-        parameter.data += 0.3 * torch.randn_like(parameter)
+    precoder = perturbed(ot.NSLPPrecoder(grid, mask, mixing), 0.3)
     return ot.Link(grid, precoder=precoder), mask
 
 

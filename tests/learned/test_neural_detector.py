@@ -26,17 +26,11 @@ def autoencoder(grid, pilot, detector, order=4, **scenario):
     return Autoencoder(link, Scenario(grid, CHANNEL, order, pilot=pilot, **scenario))
 
 
-def seeded(make):
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        return make()
-
-
 @pytest.mark.parametrize("order", [4, 16])
 @pytest.mark.parametrize("part", PARTS)
 def test_untrained_equals_ep(part, order):
     grid, pilot, options = PARTS[part]
-    neural = seeded(lambda: ot.NeuralDetector(4, tolerance=1e-7, **options()))
+    neural = ot.NeuralDetector(4, tolerance=1e-7, **options())
     models = [
         autoencoder(grid, pilot, detector, order).double()
         for detector in (neural, ot.EPDetector(4, tolerance=1e-7))
@@ -52,7 +46,7 @@ def test_untrained_equals_ep(part, order):
 @pytest.mark.parametrize("part", [*PARTS, "cnn"])
 def test_every_parameter_gets_a_gradient_at_the_first_step(part):
     grid, pilot, options = PARTS.get(part, (MEDIUM, None, None))
-    detector = seeded(lambda: ot.NeuralDetector(4, **options()) if options else ot.CNNDetector())
+    detector = ot.NeuralDetector(4, **options()) if options else ot.CNNDetector()
     model = autoencoder(grid, pilot, detector)
     model.training_step(model.scenario.draw(4, model.link.num_bits, 8)).backward()
     for name, parameter in detector.named_parameters():
@@ -70,7 +64,7 @@ def test_every_parameter_gets_a_gradient_at_the_first_step(part):
 )
 def test_short_training_lowers_the_loss_on_other_frames(part, snr_db, scenario):
     grid, pilot, options = PARTS[part]
-    model = autoencoder(grid, pilot, seeded(lambda: ot.NeuralDetector(3, **options())), **scenario)
+    model = autoencoder(grid, pilot, ot.NeuralDetector(3, **options()), **scenario)
     bits = model.link.num_bits
     held_out = model.scenario.draw(128, bits, snr_db, split="validation")
     with torch.no_grad():

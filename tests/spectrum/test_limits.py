@@ -1,7 +1,7 @@
 import lightning
 import pytest
 import torch
-from run_cases import finish, same_weights, start_ranks, write
+from run_cases import QUIET, finish, same_weights, start_ranks, write
 
 import otfs_torch as ot
 from otfs_torch.cli.main import main
@@ -106,9 +106,8 @@ def test_a_step_with_limits_runs_on_meta():
 @pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
 def test_limits_train_in_other_precisions(precision):
     module = limited(max_papr99_db=4, max_out_of_band_db=-20, learning_rate=3e-2)
-    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
     lightning.Trainer(
-        accelerator="cpu", precision=precision, max_steps=10, limit_val_batches=0, **quiet
+        accelerator="cpu", precision=precision, max_steps=10, limit_val_batches=0, **QUIET
     ).fit(module)
     assert (
         measure_transmitter(module.link, module.scenario, 2000).papr99_db

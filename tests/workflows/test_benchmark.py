@@ -7,6 +7,7 @@ from pathlib import Path
 import own_parts
 import pytest
 import torch
+from explicit_sums import perturbed
 from run_cases import OWN_PARTS, counts, own, scenario, write
 
 import otfs_torch as ot
@@ -224,8 +225,7 @@ def test_any_callable_is_a_detector():
 def test_a_run_with_objects_is_repeated_from_its_record(monkeypatch, tmp_path):
     loaded = load_scenario(scenario())
     trained = ot.Link(loaded.grid, ot.TrainableConstellation(4), own_parts.Scaled(0.5))
-    for parameter in trained.parameters():
-        parameter.data += 0.2 * torch.randn_like(parameter)
+    perturbed(trained, 0.2)
     systems = {
         "few steps": ot.EPDetector(2, 0.3),
         "own": own_parts.matched_filter,

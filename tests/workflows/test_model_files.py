@@ -10,6 +10,7 @@ import own_parts
 import pytest
 import safetensors.torch
 import torch
+from explicit_sums import perturbed
 from run_cases import recipe, scenario
 
 import otfs_torch as ot
@@ -67,10 +68,7 @@ LINKS = {
 
 
 def trained(name="constellation"):
-    link = LINKS[name]()
-    for parameter in link.parameters():
-        parameter.data += 0.05 * torch.randn_like(parameter)
-    return link.eval()
+    return perturbed(LINKS[name](), 0.05).eval()
 
 
 def waveform_and_llrs(link):

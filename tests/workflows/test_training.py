@@ -10,7 +10,7 @@ import numpy as np
 import own_parts
 import pytest
 import torch
-from run_cases import counts, own, recipe, same_weights, scenario, write
+from run_cases import QUIET, counts, own, recipe, same_weights, scenario, write
 
 import otfs_torch as ot
 from otfs_torch.cli.main import main
@@ -25,7 +25,6 @@ from otfs_torch.experiments import (
 )
 from otfs_torch.experiments.training import UnmetLimitsError
 
-QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 pytestmark = [
     pytest.mark.usefixtures("no_drawing"),
     pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)"),
