@@ -31,9 +31,9 @@ def main() -> None:
     for name, snr_db, frames, rivals in TRIALS:
         if chosen and name not in chosen:
             continue
-        listed = load_scenario(name).benchmark.systems
-        systems = {system: listed[system] for system in ["neural", *rivals]}
-        results = benchmark(name, systems, snr_db=[snr_db], frames=frames)
+        scenario = load_scenario(name)
+        systems = {system: scenario.benchmark.systems[system] for system in ["neural", *rivals]}
+        results = benchmark(scenario, systems, snr_db=[snr_db], frames=frames)
         for point in results.points:
             first = point.system == "neural"
             ratio, low, high = results.error_ratio("neural", point.system, snr_db)
