@@ -9,6 +9,7 @@ from torch import Tensor
 from otfs_torch._checks import check_choice, check_count, check_memory, check_number, check_type
 from otfs_torch._tensors import complex_dtype, real_dtype, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths
+from otfs_torch.channel.mean_power import LEAST_SHARE, coherent_power, kept_share
 from otfs_torch.channel.models import ChannelModel, Draws
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
@@ -24,6 +25,8 @@ _LINE_OF_SIGHT_DOPPLER = 0.7
 @dataclass(frozen=True)
 class FixedPaths(ChannelModel):
     """Paths at fixed places on the grid, with independent Rayleigh gains.
+
+    The gains are scaled together, so that the taps on the grid have a mean power of 1.
 
     Args:
         delays: in samples.
@@ -55,10 +58,24 @@ class FixedPaths(ChannelModel):
     def _draw(self, grid: Grid, draws: Draws) -> Paths:
         powers = 10 ** (draws.constant(self.powers_db or [0.0] * len(self.delays)) / 10)
         gain = draws.gaussian(len(powers))
-        gain = gain if self.fading == "rayleigh" else torch.ones_like(gain)
-        amplitude = (powers / powers.sum()).sqrt().to(real_dtype(draws.dtype))
-        paths = Paths(gain * amplitude, draws.constant(self.delays), draws.constant(self.dopplers))
+        delay = draws.constant(self.delays)
+        if self.fading == "rayleigh":
+            shares = powers / powers.sum() / kept_share(powers, delay)
+        else:
+            gain, shares = torch.ones_like(gain), powers / powers.sum() / self._coherent_share(grid)
+        amplitude = shares.sqrt().to(real_dtype(draws.dtype))
+        paths = Paths(gain * amplitude, delay, draws.constant(self.dopplers))
         return paths.rounded(all(delay == round(delay) for delay in self.delays), doppler=False)
+
+    def _coherent_share(self, grid: Grid) -> float:
+        """The taps' power over the sum of the paths' powers, when no gain fades."""
+        lists = self.powers_db or [0.0] * len(self.delays), self.delays, self.dopplers
+        levels, delay, doppler = torch.tensor(lists, dtype=torch.float64, device="cpu").split(1)
+        gain = 10 ** (levels / 20)
+        share = float(coherent_power(Paths(gain / gain.norm(), delay, doppler), grid))
+        if share < LEAST_SHARE:
+            raise ValueError("the paths cancel each other on this grid, and leave no channel")
+        return share
 
 
 @dataclass(frozen=True)
@@ -97,7 +114,11 @@ class RandomPaths(ChannelModel):
         later = draws.uniform(self.max_delay).argsort(-1)[:, : count - 1] + 1
         doppler = self.max_doppler * draws.jakes(count)
         later = (later + draws.uniform(count - 1) - 0.5).clamp_max(self.max_delay)
-        paths = Paths(gain, torch.nn.functional.pad(later, (1, 0)), doppler)
+        delay = torch.nn.functional.pad(later, (1, 0))
+        if self.fractional_delay:
+            kept = kept_share(torch.ones_like(delay), delay)
+            gain = gain * kept.rsqrt().to(real_dtype(draws.dtype)).unsqueeze(-1)
+        paths = Paths(gain, delay, doppler)
         return paths.rounded(not self.fractional_delay, not self.fractional_doppler)
 
 
@@ -177,8 +198,9 @@ class FadingChannel(ChannelModel):
                 f"{grid.subcarrier_spacing:g}"
             )
         profile = self._taps()
-        amplitude = draws.constant(profile.powers).sqrt()
+        powers = draws.constant(profile.powers)
         delay = draws.constant(profile.delays) * grid.sample_rate
+        amplitude = (powers / kept_share(powers, delay) if self.fractional_delay else powers).sqrt()
         fastest = self.max_doppler_hz / grid.doppler_resolution
         if self.fading == "rayleigh":
             return self._draw_processes(grid, draws, profile, amplitude, delay, fastest)

@@ -67,8 +67,10 @@ class DelayProfile:
     @property
     def powers(self) -> tuple[float, ...]:
         """Linear, adding up to 1."""
-        linear = [10 ** ((level - max(self.powers_db)) / 10) for level in self.powers_db]
-        return tuple(level / sum(linear) for level in linear)
+        strongest = max(self.powers_db)
+        linear = [10 ** ((level - strongest) / 10) for level in self.powers_db]
+        total = sum(linear)
+        return tuple(level / total for level in linear)
 
     @property
     def delay_spread(self) -> float:

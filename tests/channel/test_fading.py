@@ -92,16 +92,22 @@ def seeded(model, grid=GRID, **options):
 
 
 @pytest.mark.parametrize(
-    "build",
+    ("build", "powers"),
     [
-        lambda **switches: ot.RandomPaths(4, 6, 3, **switches),
-        lambda **switches: ot.FadingChannel("ETU", 6000, fading="rays", **switches),
+        (lambda **switches: ot.RandomPaths(4, 6, 3, **switches), [0.25] * 4),
+        (
+            lambda **switches: ot.FadingChannel("ETU", 6000, fading="rays", **switches),
+            ot.DelayProfile.named("ETU").powers,
+        ),
     ],
 )
-def test_whole_and_fractional_values_come_from_the_same_draws(build):
-    fine = seeded(build(fractional_delay=True, fractional_doppler=True))
-    whole = seeded(build(fractional_delay=False, fractional_doppler=False))
-    assert torch.equal(fine.gain, whole.gain)
+def test_whole_and_fractional_values_come_from_the_same_draws(build, powers):
+    fine = seeded(build(fractional_delay=True, fractional_doppler=True), dtype=torch.cdouble)
+    whole = seeded(build(fractional_delay=False, fractional_doppler=False), dtype=torch.cdouble)
+    # One real factor makes up for what the truncated sincs lose.
+    sincs = torch.sinc(torch.arange(-6, 8) - fine.delay.frac().unsqueeze(-1))
+    kept = sincs.square().sum(-1) @ torch.tensor(powers, dtype=torch.float64)
+    assert_near(fine.gain * kept.sqrt().unsqueeze(-1), whole.gain, 1e-14)
     assert whole.delay.dtype == torch.int64
     for rounded, exact in [(whole.delay, fine.delay), (whole.doppler, fine.doppler)]:
         assert torch.equal(rounded.double(), exact.round())
