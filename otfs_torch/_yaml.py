@@ -1,22 +1,32 @@
 """Reading and overriding the YAML files that people type."""
 
-import codecs
+import contextlib
+import gc
+import math
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import yaml
 
+from otfs_torch._yaml_limits import check_size
+
 _LARGEST_FILE = 16 * 2**20
-_MOST_VALUES = 2**20
+# PyYAML's own parser is the more forgiving of typed files, and reads this much in about a second.
+_LONGEST_TYPED = 2**16
+# libyaml compares each %TAG line with all the earlier ones.
+_MOST_DIRECTIVES = 1000
 # What a word processor or a web page leaves in pasted text.
 _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-", "\u200b": None})
+# YAML refuses these even in a comment, where the bytes of a foreign code page may turn into them.
+_TYPOGRAPHY |= dict.fromkeys({*range(0x80, 0xA0)} - {0x85}, "\ufffd")
 _CODE_FENCE = re.compile(r"^```\w*", re.MULTILINE)
 
 
-class _Loader(yaml.SafeLoader):
+class _Constructor(yaml.constructor.SafeConstructor):
     """Reads `4e9` as a number, `010` as ten and keys as text, and refuses a repeated key."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
@@ -33,40 +43,51 @@ class _Loader(yaml.SafeLoader):
         return dict(super().construct_mapping(node, deep))
 
 
+class _Loader(_Constructor, yaml.SafeLoader):
+    """For files of the size that people type."""
+
+
+class _FastLoader(_Constructor, yaml.CSafeLoader if yaml.__with_libyaml__ else yaml.SafeLoader):  # type: ignore[misc]
+    """For long records."""
+
+
 class _Dumper(yaml.SafeDumper):
     """Quotes the text that `_Loader` would take for a number."""
 
 
-def _integer(loader: _Loader, node: yaml.ScalarNode) -> int | str:
+def _integer(loader: _Constructor, node: yaml.ScalarNode) -> int | str:
     text = node.value.replace("_", "")
     # YAML 1.1 would read 010 as octal and 10:20 in base 60.
     return int(text) if re.fullmatch(r"[-+]?\d+", text) else str(node.value)
 
 
-def _real(loader: _Loader, node: yaml.ScalarNode) -> float | str:
+def _real(loader: _Constructor, node: yaml.ScalarNode) -> float | str:
     return str(node.value) if ":" in node.value else loader.construct_yaml_float(node)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", _integer)
-_Loader.add_constructor("tag:yaml.org,2002:float", _real)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
-for _side in (_Loader, _Dumper):
+for _loader in (_Loader, _FastLoader):
+    _loader.add_constructor("tag:yaml.org,2002:int", _integer)
+    _loader.add_constructor("tag:yaml.org,2002:float", _real)
+    _loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
+for _side in (_Loader, _FastLoader, _Dumper):
     _side.add_implicit_resolver("tag:yaml.org,2002:int", re.compile(r"^[-+]?\d+$"), list("-+0"))
     _side.add_implicit_resolver(
         "tag:yaml.org,2002:float",
-        re.compile(r"^[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$"),
+        re.compile(r"^[-+]?((\d+(\.\d*)?|\.\d+)[eE][-+]?\d+|\.\d+)$"),
         list("-+.0123456789"),
     )
 
 
 def decode_text(content: bytes) -> str:
     """Text as editors and spreadsheets save it: UTF-8 or UTF-16 with any BOM, or Windows-1252."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    # The first encoding that fits is taken. Judging a sample by its looks would reject a short
+    # file for one ° or a row of marks. Latin-1 takes the five bytes that Windows-1252 lacks.
+    encodings = ["utf_8", "utf_16", "cp1252", "latin_1"]
+    options: dict[str, Any] = {"steps": 1, "chunk_size": 1, "threshold": math.inf}
+    matches = charset_normalizer.from_bytes(
+        content, cp_isolation=encodings, preemptive_behaviour=False, **options
+    )
+    return str(matches.best())
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
@@ -83,19 +104,21 @@ def read_yaml(path: Path) -> dict[str, Any]:
 def parse_yaml(text: str, source: str) -> Any:
     text = _CODE_FENCE.sub("", text.translate(_TYPOGRAPHY))
     try:
-        documents = list(yaml.load_all(text, _Loader))
+        if text.count("%TAG") > _MOST_DIRECTIVES:
+            raise ValueError(f"there are more than {_MOST_DIRECTIVES:,} %TAG lines")
+        loader = _Loader if len(text) <= _LONGEST_TYPED else _FastLoader
+        check_size(yaml.parse(text, loader))
+        with _without_garbage_collection():
+            documents = list(yaml.load_all(text, loader))
         documents = [document for document in documents if document is not None]
         if len(documents) > 1:
             raise ValueError("a line of --- starts a second document, and one is expected")
-        _count_values(documents)
     except yaml.MarkedYAMLError as error:
         line = f"line {error.problem_mark.line + 1}: " if error.problem_mark else ""
         hint = "; indent with spaces, not tabs" if "'\\t'" in str(error.problem) else ""
-        raise ValueError(f"{source}: {line}{error.problem}{hint}") from None
+        raise ValueError(f"{source}: {line}{error.problem!s:.200}{hint}") from None
     except yaml.YAMLError as error:
         raise ValueError(f"{source}: not a YAML file ({str(error).splitlines()[0]})") from None
-    except RecursionError:
-        raise ValueError(f"{source}: the settings contain themselves, or nest too deep") from None
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     return documents[0] if documents else None
@@ -138,11 +161,13 @@ def _key_in(section: Mapping[str, Any], typed: str) -> str:
     return typed if typed in section else next(alike, typed)
 
 
-def _count_values(value: Any) -> int:
-    """Aliases let a short file stand for more values than memory holds."""
-    count = 1
-    for item in value.values() if isinstance(value, dict) else value:
-        count += _count_values(item) if isinstance(item, (dict, list)) else 1
-        if count > _MOST_VALUES:
-            raise ValueError(f"the settings have more than {_MOST_VALUES:,} values")
-    return count
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Searching a million new nodes for cycles, again and again, takes longer than making them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -29,6 +29,7 @@ from otfs_torch.receivers.detector import Detector
 T = TypeVar("T")
 _SEQUENCES = (tuple, list, collections.abc.Sequence, collections.abc.Iterable)
 _MAPPINGS = (dict, collections.abc.Mapping)
+_LONGEST_MESSAGE = 2000
 
 
 class SettingError(ValueError):
@@ -59,7 +60,8 @@ class Reader:
 
     def error(self, message: str) -> SettingError:
         where = ": ".join(part for part in (self.source, self.key) if part)
-        return SettingError(f"{where}: {' '.join(message.split())}")
+        # A message may quote a value of any length.
+        return SettingError(f"{where}: {' '.join(message[:_LONGEST_MESSAGE].split())}")
 
     def without_version(self, settings: Mapping[str, Any], newest: int) -> dict[str, Any]:
         """The settings less their `format_version`, which is 1 if it is left out."""
