@@ -13,11 +13,19 @@ from otfs_torch.channel.mean_power import LEAST_SHARE, coherent_power, kept_shar
 from otfs_torch.channel.models import ChannelModel, Draws
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
+from otfs_torch.channel.units import (
+    LIGHT_SPEED,
+    LONGEST_RADIO_SPREAD,
+    check_carrier_on_grid,
+    check_delay,
+    check_motion,
+    check_seconds,
+    is_radio,
+)
 from otfs_torch.grid import Grid
 
-_LIGHT_KMH = 299_792_458 * 3.6
-_FASTEST_KMH = 40_000
-_LOWEST_CARRIER = 1e5
+# Powers within this many dB of 1 stay far from float64's ends when squared and summed.
+_LEVEL_RANGE_DB = 1000
 # TR 38.901 puts the line-of-sight ray at this share of the largest Doppler shift.
 _LINE_OF_SIGHT_DOPPLER = 0.7
 
@@ -51,11 +59,16 @@ class FixedPaths(ChannelModel):
         lengths = {name: len(values) for name, values in lists.items() if values is not None}
         if len(set(lengths.values())) > 1 or not self.delays:
             raise ValueError(f"the lists must have one length of at least 1, got {lengths}")
+        strongest = max(self.powers_db or [0.0])
+        check_number("powers_db", strongest, minimum=-_LEVEL_RANGE_DB, maximum=_LEVEL_RANGE_DB)
 
     def limits(self, grid: Grid) -> tuple[float, float]:
+        check_delay("delays", max(self.delays, key=abs), grid)
         return max(self.delays), max(abs(doppler) for doppler in self.dopplers)
 
     def _draw(self, grid: Grid, draws: Draws) -> Paths:
+        self.limits(grid)
+        draws.check_memory(f"{len(self.delays):,} paths", len(self.delays))
         powers = 10 ** (draws.constant(self.powers_db or [0.0] * len(self.delays)) / 10)
         gain = draws.gaussian(len(powers))
         delay = draws.constant(self.delays)
@@ -106,10 +119,14 @@ class RandomPaths(ChannelModel):
             )
 
     def limits(self, grid: Grid) -> tuple[float, float]:
+        check_delay("max_delay", self.max_delay, grid)
         return self.max_delay, self.max_doppler
 
     def _draw(self, grid: Grid, draws: Draws) -> Paths:
+        self.limits(grid)
         count = self.num_paths
+        sinc_lags = (SINC_EARLY_TAPS + SINC_LATE_TAPS + 1) * count * self.fractional_delay
+        draws.check_memory(f"max_delay={self.max_delay:,}", max(self.max_delay, sinc_lags))
         gain = draws.gaussian(count) / math.sqrt(count)
         later = draws.uniform(self.max_delay).argsort(-1)[:, : count - 1] + 1
         doppler = self.max_doppler * draws.jakes(count)
@@ -138,6 +155,8 @@ class FadingChannel(ChannelModel):
             `J0(2π·f_max·τ)`, as 3GPP specifies, and gives `LowRankTaps`.
         fractional_delay: interpolate the delays, instead of rounding them to samples.
         fractional_doppler: keep the shifts as drawn, instead of rounding them to bins.
+        wave_speed: c in m/s, such as 1500 for sound in water; by default that of light. The largest
+            Doppler shift is `f_max = carrier_frequency·v/c`, and is the same across the band.
 
     Example:
         >>> model = FadingChannel("TDL-C", speed_kmh=500, delay_spread=300e-9)
@@ -152,21 +171,12 @@ class FadingChannel(ChannelModel):
     fading: str = "rayleigh"
     fractional_delay: bool = True
     fractional_doppler: bool = True
+    wave_speed: float | None = None
 
     def __post_init__(self) -> None:
-        if check_number("speed_kmh", self.speed_kmh, minimum=0) > _FASTEST_KMH:
-            meant = self.speed_kmh / 1e3
-            raise ValueError(
-                f"speed_kmh is in km/h, and {self.speed_kmh:g} is faster than a satellite; if that "
-                f"is metres per hour, it is {meant:g} km/h ({meant / 3.6:.3g} m/s): write {meant:g}"
-            )
-        if check_number("carrier_frequency", self.carrier_frequency) < _LOWEST_CARRIER:
-            carrier = f"{self.carrier_frequency:g}"
-            unit, exponent = ("GHz", 9) if self.carrier_frequency <= 300 else ("MHz", 6)
-            raise ValueError(
-                f"carrier_frequency is in Hz, got {carrier}; "
-                f"for {carrier} {unit} write {carrier}e{exponent}"
-            )
+        check_motion(self.speed_kmh, self.carrier_frequency, self.wave_speed)
+        if self.delay_spread is not None and is_radio(self.wave_speed):
+            check_seconds("delay_spread", self.delay_spread, LONGEST_RADIO_SPREAD)
         _check_switches(self)
         object.__setattr__(
             self, "fading", check_choice("fading", self.fading, ("rays", "rayleigh"))
@@ -178,10 +188,14 @@ class FadingChannel(ChannelModel):
     @property
     def max_doppler_hz(self) -> float:
         """f_max."""
-        return self.speed_kmh / _LIGHT_KMH * self.carrier_frequency
+        return self.speed_kmh / ((self.wave_speed or LIGHT_SPEED) * 3.6) * self.carrier_frequency
 
     def limits(self, grid: Grid) -> tuple[float, float]:
         delay = max(self._taps().delays) * grid.sample_rate
+        name = "delays" if self.delay_spread is None else "delay_spread"
+        check_delay(name, delay, grid, in_seconds=True)
+        if self.wave_speed is not None:
+            check_carrier_on_grid(self.carrier_frequency, grid)
         doppler = self.max_doppler_hz / grid.doppler_resolution
         return (delay if self.fractional_delay else round(delay)), doppler
 
@@ -197,7 +211,9 @@ class FadingChannel(ChannelModel):
                 f"{grid.sample_rate:g} Hz; subcarrier_spacing is in Hz, and is "
                 f"{grid.subcarrier_spacing:g}"
             )
+        self.limits(grid)
         profile = self._taps()
+        draws.check_memory(f"{len(profile.delays):,} taps", len(profile.delays))
         powers = draws.constant(profile.powers)
         delay = draws.constant(profile.delays) * grid.sample_rate
         amplitude = (powers / kept_share(powers, delay) if self.fractional_delay else powers).sqrt()
@@ -225,9 +241,10 @@ class FadingChannel(ChannelModel):
         span = max(1.25 * grid.num_cells, grid.num_samples) / grid.sample_rate
         doppler = fastest * jakes_nodes(self.max_doppler_hz * span, spare=2).to(draws.device)
         reach = max(profile.delays) * grid.sample_rate
+        gains = draws.num_frames * max(reach, len(delay))
         check_memory(
             f"Rayleigh fading of rank {len(doppler):,} on {draws.num_frames:,} frames",
-            len(doppler) * (grid.num_samples + draws.num_frames * reach) * dtype.itemsize,
+            (len(doppler) * (grid.num_samples + gains) + len(delay) * reach) * dtype.itemsize,
             "use fading='rays' or a smaller batch",
         )
         gain = draws.gaussian(len(doppler), len(delay)) / math.sqrt(len(doppler))

@@ -7,16 +7,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_count, check_type
+from otfs_torch._checks import check_count, check_memory, check_type
 from otfs_torch._tensors import complex_dtype
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.grid import Grid
 
 SPLITS = ("train", "validation", "test")
+# A draw, its sorted copy and their order are held at once, each of 8 bytes a number.
+_BYTES_PER_DRAW = 24
 
 
 class ChannelModel(ABC):
-    """A source of random channels whose mean power is 1 over the ensemble.
+    """A source of random channels whose taps on the grid have a mean power of 1 over the ensemble.
 
     A model of your own defines `limits` and `sample`, and draws only from the given `generator`.
     Benchmarks join its draws, so they must agree in shape, `first_lag` and `basis`.
@@ -58,6 +60,11 @@ class Draws:
     generator: torch.Generator | None
     dtype: torch.dtype
     device: torch.device
+
+    def check_memory(self, what: str, per_frame: int) -> None:
+        """Refuse `per_frame` numbers for each frame if they would pass the memory limit."""
+        needed = self.num_frames * per_frame * _BYTES_PER_DRAW
+        check_memory(f"{what} on {self.num_frames:,} frames", needed, "use a smaller batch")
 
     def gaussian(self, *shape: int) -> Tensor:
         size = (self.num_frames, *shape)

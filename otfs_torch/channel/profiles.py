@@ -7,8 +7,7 @@ from typing import Any
 
 from otfs_torch._checks import check_choice, check_number
 from otfs_torch._files import shipped_folder
-
-LONGEST_DELAY = 0.1
+from otfs_torch.channel.units import check_seconds
 
 
 @dataclass(frozen=True)
@@ -78,16 +77,6 @@ class DelayProfile:
         taps = list(zip(self.delays, self.powers, strict=True))
         mean = sum(delay * share for delay, share in taps)
         return float(sum((delay - mean) ** 2 * share for delay, share in taps) ** 0.5)
-
-
-def check_seconds(name: str, value: float) -> float:
-    if check_number(name, value, minimum=0) > LONGEST_DELAY:
-        unit, exponent = ("ns", 9) if value >= 10 else ("µs", 6)
-        raise ValueError(
-            f"{name} is in seconds, and {value:g} s is longer than any radio channel; "
-            f"for {value:g} {unit} write {value:g}e-{exponent}"
-        )
-    return float(value)
 
 
 @functools.cache

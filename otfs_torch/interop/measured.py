@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_choice, check_number, check_type
+from otfs_torch.channel.mean_power import LEAST_SHARE
 from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
 
 DEFAULT_SPLIT = (0.7, 0.1, 0.2)
@@ -62,8 +63,18 @@ class MeasuredChannel(ChannelModel, ABC):
         edges, index = [0, *itertools.accumulate(sizes)], SPLITS.index(self._part)
         return slice(edges[index], edges[index + 1])
 
-    def _gains(self, powers: Tensor) -> Tensor:
-        """The factors `[R]` that give channels of these `powers` a mean power of 1."""
+    def _gains(self, powers: Tensor, listed: Tensor) -> Tensor:
+        """The factors `[R]` that give channels of these `powers` on the grid a mean power of 1.
+
+        `listed` `[R]` are the sums of the powers in the file, which tell a weak channel from one
+        whose parts cancel.
+        """
+        spare = powers - LEAST_SHARE * listed
+        if (spare.min() if self.normalize == "each" else spare.sum()) < 0:
+            raise ValueError(
+                f"{self.file}: channel {int(spare.argmin()) + 1} of the {self._part or 'whole'} "
+                "set cancels to nothing in the grid's band, so it cannot be scaled to a power of 1"
+            )
         if self.normalize == "each":
             powers = powers.where(powers > 0, torch.inf) * (powers > 0).double().mean()
             gains = powers.rsqrt()

@@ -6,12 +6,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_count, check_finite, check_number, check_signal, check_type
-from otfs_torch._tensors import real_dtype
+from otfs_torch._checks import (
+    check_count,
+    check_finite,
+    check_memory,
+    check_number,
+    check_signal,
+    check_type,
+)
+from otfs_torch._tensors import power, real_dtype
 from otfs_torch.channel.descriptions import Taps
-from otfs_torch.channel.profiles import LONGEST_DELAY
+from otfs_torch.channel.units import check_delay
 from otfs_torch.grid import Grid
-from otfs_torch.interop.resampling import interpolate
+from otfs_torch.interop.resampling import interpolate, lost_power, warn_if_sparse
 
 _SINC_LAGS = 6
 
@@ -66,7 +73,8 @@ def from_sionna_cir(
         tau: in seconds, `[batch, rx, tx, paths]`, or `a`'s shape without the steps.
         grid: the frame.
         sampling_frequency: the steps a second that Sionna was asked for; by default the grid's
-            sample rate. Slower steps are interpolated by cubics, and are much cheaper to draw.
+            sample rate. Slower steps are much cheaper to draw. They are interpolated by cubics,
+            scaled to keep their power, and draw a warning below about 6 a Doppler period.
         l_min: the first lag.
         l_max: the last lag; by default 6 after the latest path.
 
@@ -78,11 +86,18 @@ def from_sionna_cir(
     # The ray tracer marks the paths that it did not find with a negative delay.
     a, tau = a * (tau >= 0).unsqueeze(-1), tau.clamp_min(0)
     latest = float(tau.detach().max()) if tau.numel() else 0.0
-    if latest > LONGEST_DELAY:
-        raise ValueError(f"tau is in seconds, and {latest:g} s is longer than any radio channel")
+    check_delay("tau is in seconds", latest * grid.sample_rate, grid, in_seconds=True)
     check_count("l_min", l_min, -(2**31))
     l_max = math.ceil(latest * grid.sample_rate) + _SINC_LAGS if l_max is None else l_max
-    lags = torch.arange(l_min, check_count("l_max", l_max, l_min) + 1, device=a.device)
+    count = check_count("l_max", l_max, l_min) + 1 - l_min
+    paths, steps = a.shape[-2:]
+    rows = max(paths, 1 if steps == 1 else max(steps, grid.num_samples))
+    check_memory(
+        f"the lags {l_min:,} to {l_max:,}",
+        a.shape[:-2].numel() * rows * count * a.itemsize,
+        "check l_min and l_max, or use a smaller batch",
+    )
+    lags = torch.arange(l_min, l_max + 1, device=a.device)
     shapes = torch.sinc(lags - tau.double().unsqueeze(-1) * grid.sample_rate)
     taps = a.mT @ shapes.to(real_dtype(a.dtype)).to(a.dtype)
     rate = grid.sample_rate if sampling_frequency is None else sampling_frequency
@@ -128,8 +143,14 @@ def _every_sample(taps: Tensor, length: int, step: float, early: int) -> Tensor:
     if math.isclose(step, 1):
         return taps[..., start : start + length, :]
     flat = taps.flatten(0, -3)
-    times = torch.arange(start, start + length, device=taps.device).double().unsqueeze(0) * step
-    rows = interpolate(flat, torch.arange(len(flat), device=taps.device), times)
+    times = torch.arange(start, start + length, device="cpu").double() * step
+    series = torch.arange(len(flat), device=taps.device)
+    rows = interpolate(flat, series, times.to(taps.device).unsqueeze(0))
+    if not math.isclose(step, round(step)):
+        warn_if_sparse(flat, "a", "sampling_frequency")
+        kept = power(rows).sum(-1).mean(-1)
+        lost = lost_power(flat, times).clamp_min(0)
+        rows = rows * (1 + lost / kept.where(kept > 0, 1)).sqrt().view(-1, 1, 1)
     return rows.unflatten(0, taps.shape[:-2])
 
 

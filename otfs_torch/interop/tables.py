@@ -1,33 +1,28 @@
-"""CSV tables of numbers, as people and spreadsheets save them, with units in the header."""
+"""Finding the header and the rows of numbers in a CSV file that a person or a spreadsheet saved.
+
+`csv` splits the cells. It cannot tell a header from a title, a comment from a failed cell, or data
+from a row of totals. Nor can its sniffer tell a separator from a decimal comma, and the header can.
+"""
 
 import csv
-import io
 import math
 import re
-import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from otfs_torch._checks import warn
 from otfs_torch._yaml import decode_text
+from otfs_torch.interop.headings import Quantity, identify, squashed
+from otfs_torch.interop.numerals import decimal_mark, is_ambiguous, parse_number
 
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _LARGEST_FILE = 256 * 2**20
 _LONGEST_TITLE = 200
+_LONGEST_HEADER = 4096
 _LABELS = re.compile(r"(path|tap|ray|cluster)?(id|index|no|nr|number|name)?|notes?|comments?")
 # A spreadsheet's failed cell, such as #N/A or #REF!, starts with a # too, and is no comment.
 _COMMENT = re.compile(r"\s*#(?!(N/[A-Z]|NV|[A-Z/0]+[!?])([,;|\s]|$)|#+[,;|\t])")
 _SUMMARY = re.compile(r"(grand|sub)?totals?|sum|mean|average|avg")
-_GROUPED = r"[-+]?[1-9]\d{{0,2}}({0}\d{{3}})+({1}\d*)?"
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """A column's names and units, as patterns for a heading of only small letters and digits."""
-
-    names: str
-    units: Mapping[str, str] | None = None
 
 
 class Table:
@@ -36,6 +31,7 @@ class Table:
     def __init__(self, path: Path, quantities: Mapping[str, Quantity]) -> None:
         self.path = path
         self.units: dict[str, str] = {}
+        self.unused: list[str] = []
         self._columns: dict[str, int] = {}
         if not path.is_file():
             raise FileNotFoundError(f"there is no file {path}")
@@ -45,16 +41,18 @@ class Table:
         if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             raise ValueError(f"{path} is a workbook or an archive; save the sheet as CSV")
         lines = re.split(r"\r*\n|\r", decode_text(content).replace("\ufeff", "").rstrip("\x1a\0"))
-        line, delimiter = self._find_header(lines, quantities)
-        self._header, *_ = _split(lines[line], delimiter)
-        self._read_header(quantities, line + 1)
-        self._rows = self._read_rows(lines, line + 1, delimiter)
+        line, delimiter, self._header = self._find_header(lines, quantities)
+        self._read_header(quantities, line)
+        self._rows = self._read_rows(lines, line, delimiter)
         self._decimal_mark = self._find_decimal_mark()
         # Where commas or spaces separate the cells, a point is never a mark of thousands.
         self._doubtful_marks = "," if delimiter in ", " else ".,"
 
     def __contains__(self, name: str) -> bool:
         return name in self._columns
+
+    def __len__(self) -> int:
+        return len(self._rows)
 
     def texts(self, name: str) -> list[str]:
         return [self._cell(name, line, row) for line, row in self._rows]
@@ -63,7 +61,13 @@ class Table:
         values = []
         for line, row in self._rows:
             text = self._cell(name, line, row)
-            value = self._parse(text, line)
+            if self._decimal_mark is None and is_ambiguous(text, self._doubtful_marks):
+                raise self.error(
+                    f"{text!r} could have decimals or thousands; write decimals with a fourth "
+                    "digit, and thousands with no mark",
+                    line,
+                )
+            value = parse_number(text, self._decimal_mark or ".")
             if value is None or not minimum <= value < math.inf or value == -math.inf:
                 bound = "" if minimum == -math.inf else f" of at least {minimum:g}"
                 heading = self._header[self._columns[name]]
@@ -78,26 +82,41 @@ class Table:
         if name not in self:
             raise self.error(f"a column such as {example} is missing from {self._header}")
 
-    def _find_header(self, lines: list[str], quantities: Mapping[str, Quantity]) -> tuple[int, str]:
+    def _find_header(
+        self, lines: list[str], quantities: Mapping[str, Quantity]
+    ) -> tuple[int, str, list[str]]:
+        """The header's line number, its separator and its cells."""
         best, most = None, 0
-        for number, line in enumerate(lines[:_LONGEST_TITLE]):
+        for number, line in enumerate(lines[:_LONGEST_TITLE], 1):
             for delimiter in _DELIMITERS:
-                cells = [cell for row in _split(line[:4096], delimiter) for cell in row]
-                named = [found for cell in cells if (found := _identify(cell, quantities))]
+                text = line.lstrip("#% ") if delimiter == " " else line
+                ((_, cells),) = self._split([text[:_LONGEST_HEADER]], delimiter, number)
+                named = [found for cell in cells if (found := identify(cell, quantities))]
                 # A title may mention delays and powers too, but it has fewer units.
                 score = len(named) + sum(bool(unit) for _, unit in named)
                 if score > most and any(name == "delay" for name, _ in named):
-                    best, most = (number, delimiter), score
+                    best, most = (number, delimiter, text), score
         if best is None:
             raise self.error("no header names a delay column with its unit, such as delay_ns")
-        return best
+        number, delimiter, text = best
+        return number, delimiter, next(self._split([text], delimiter, number))[1]
+
+    def _split(
+        self, lines: Iterable[str], delimiter: str, first: int
+    ) -> Iterator[tuple[int, list[str]]]:
+        """Each row's line number, counted from `first`, and its cells."""
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                yield first + reader.line_num - 1, [cell.strip() for cell in row]
+        except csv.Error as error:
+            raise self.error(str(error), first + reader.line_num - 1) from None
 
     def _read_header(self, quantities: Mapping[str, Quantity], line: int) -> None:
-        ignored = []
         for column, heading in enumerate(self._header):
-            found = _identify(heading, quantities)
+            found = identify(heading, quantities)
             if found is None:
-                ignored += [] if _LABELS.fullmatch(_squashed(heading)) else [heading]
+                self.unused += [] if _LABELS.fullmatch(squashed(heading)) else [heading]
                 continue
             name, unit = found
             if unit is None:
@@ -110,22 +129,18 @@ class Table:
                 first = self._header[self._columns[name]]
                 raise self.error(f"{first!r} and {heading!r} both give the {name}; keep one", line)
             self._columns[name], self.units[name] = column, unit
-        if ignored:
-            warn(f"{self.path}: these columns are not used: {ignored}")
+        if self.unused:
+            warn(f"{self.path}: these columns are not used: {self.unused}")
 
     def _read_rows(
         self, lines: list[str], first: int, delimiter: str
     ) -> list[tuple[int, list[str]]]:
-        text = "\n".join("" if _COMMENT.match(line) else line for line in lines[first:])
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(first + reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise self.error(str(error), first + reader.line_num) from None
+        data = ("" if _COMMENT.match(line) else f"{line}\n" for line in lines[first:])
+        rows = list(self._split(data, delimiter, first + 1))
         rows = [(line, row) for line, row in rows if any(row) and row != self._header]
         width = max(column for column, heading in enumerate(self._header) if heading) + 1
         for line, row in rows:
-            if _SUMMARY.fullmatch(_squashed(row[0])):
+            if _SUMMARY.fullmatch(squashed(row[0])):
                 raise self.error(f"the row {row[0]!r} sums up others; remove it", line)
             if any(row[width:]):
                 raise self.error(
@@ -144,65 +159,13 @@ class Table:
         return row[column]
 
     def _find_decimal_mark(self) -> str | None:
-        """The mark that some number shows to be decimal: `1,5` does, and `1,500` does not."""
         marks: dict[str, tuple[int, str]] = {}
         columns = [column for name, column in self._columns.items() if name != "channel"]
         for line, row in self._rows:
-            for text in (_plain(row[column]) for column in columns if column < len(row)):
-                mark = max(".,", key=text.rfind)
-                could_group = re.fullmatch(_GROUPED.format(re.escape(mark), "$"), text)
-                if mark in text and not could_group:
+            for text in (row[column] for column in columns if column < len(row)):
+                if mark := decimal_mark(text):
                     marks.setdefault(mark, (line, text))
         if len(marks) > 1:
             (_, one), (line, other) = marks.values()
             raise self.error(f"{one!r} and {other!r} use different decimal marks", line)
         return next(iter(marks), None)
-
-    def _parse(self, cell: str, line: int) -> float | None:
-        text, mark = _plain(cell), self._decimal_mark
-        if mark is None and re.fullmatch(rf"[-+]?\d+[{self._doubtful_marks}]\d{{3}}", text):
-            raise self.error(
-                f"{cell!r} could have decimals or thousands; write decimals with a fourth digit, "
-                "and thousands with no mark",
-                line,
-            )
-        group = "." if mark == "," else ","
-        if re.fullmatch(_GROUPED.format(re.escape(group), re.escape(mark or ".")), text):
-            text = text.replace(group, "")
-        text = text.replace(mark or ".", ".")
-        return float(text) if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", text) else None
-
-
-def _split(line: str, delimiter: str) -> list[list[str]]:
-    line = line.lstrip("#% ") if delimiter == " " else line
-    rows = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-    return [[cell.strip() for cell in row] for row in rows]
-
-
-def _identify(heading: str, quantities: Mapping[str, Quantity]) -> tuple[str, str | None] | None:
-    """The quantity and its unit, which is None if one is due and there is none that is known."""
-    squashed = _squashed(heading)
-    for name, quantity in quantities.items():
-        for unit, spelling in (quantity.units or {"": ""}).items():
-            if re.fullmatch(f"({quantity.names})(in)?({spelling})", squashed):
-                return name, unit
-    without_unit = _squashed(re.sub(r"\s*[(\[/].*|[_ ][^_ ]*$", "", heading))
-    for name, quantity in quantities.items():
-        if quantity.units and any(
-            re.fullmatch(quantity.names, h) for h in (squashed, without_unit)
-        ):
-            return name, None
-    return None
-
-
-def _squashed(heading: str) -> str:
-    text = unicodedata.normalize("NFKC", heading).casefold()
-    text = text.replace("μ", "u").replace("°", "deg").replace("τ", "tau")
-    # Other letters stay, so that a unit in a wrong encoding cannot shrink to another unit.
-    return re.sub(r"[\s_()\[\]{}/#%*:.\"'\u200b-]", "", text)
-
-
-def _plain(cell: str) -> str:
-    text = unicodedata.normalize("NFKC", cell).lower().lstrip("'")
-    text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text)
-    return re.sub("[\u2212\u2013]", "-", text).replace("\u200b", "").strip()

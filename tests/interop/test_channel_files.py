@@ -54,6 +54,12 @@ def test_a_profile_is_read_however_it_was_saved(tmp_path, content):
     ("content", "message"),
     [
         ("delay,power_db\n0,0\n", "'delay' needs a unit"),
+        ("delays,power_db\n0,0\n", "'delays' needs a unit"),
+        ("PATH DELAYS,power_db\n0,0\n", "'PATH DELAYS' needs a unit"),
+        ("taus,power_db\n0,0\n", "'taus' needs a unit"),
+        ("Delay's [],power_db\n0,0\n", "needs a unit"),
+        ("delay_ns,powers\n0,0\n", "'powers' needs a unit"),
+        ("delay_ns,gains\n0,0\n", "'gains' needs a unit"),
         ("delay_ns,Power\n0,0\n", "'Power' needs a unit"),
         ("delay (m),power_db\n0,0\n", "'delay (m)' needs a unit"),
         ("delay (Âµs),power_db\n0,0\n", "needs a unit"),
@@ -95,6 +101,20 @@ def test_paths_are_converted_to_the_grid(tmp_path, content):
     assert paths.delay.tolist() == [[0, 2]]
     assert not paths.delay.is_floating_point()
     assert paths.doppler.tolist() == [[0, -0.5]]
+
+
+@pytest.mark.parametrize("heading", ["delay_s", "delays_s", "delayS", "Delays (s)", "delay in s"])
+def test_rays_without_a_doppler_column_stand_still(tmp_path, heading):
+    paths = draw(PathsFile(saved(tmp_path, f"{heading},gains_re,gains_im\n0,3,0\n2e-6,0,4\n")), 1)
+    assert (paths.gain - torch.tensor([[0.6, 0.8j]])).abs().max() < 1e-6
+    assert (paths.delay.tolist(), paths.doppler.tolist()) == ([[0, 2]], [[0, 0]])
+
+
+@pytest.mark.filterwarnings("ignore:.*not used")
+@pytest.mark.parametrize("heading", ["dopplers", "dopler_hz", "fd", "nu (Hz)", "velocity"])
+def test_a_misspelt_doppler_column_is_not_taken_for_none(tmp_path, heading):
+    with pytest.raises(ValueError, match="needs a unit|doppler_hz is missing"):
+        PathsFile(saved(tmp_path, f"delay_ns,power_db,{heading}\n0,0,50\n"))
 
 
 def test_paths_without_phases_fade(tmp_path):
