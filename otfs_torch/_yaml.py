@@ -55,13 +55,13 @@ class _Dumper(yaml.SafeDumper):
     """Quotes the text that `_Loader` would take for a number."""
 
 
-def _integer(loader: _Constructor, node: yaml.ScalarNode) -> int | str:
+def _integer(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> int | str:
     text = node.value.replace("_", "")
     # YAML 1.1 would read 010 as octal and 10:20 in base 60.
     return int(text) if re.fullmatch(r"[-+]?\d+", text) else str(node.value)
 
 
-def _real(loader: _Constructor, node: yaml.ScalarNode) -> float | str:
+def _real(loader: yaml.SafeLoader, node: yaml.ScalarNode) -> float | str:
     return str(node.value) if ":" in node.value else loader.construct_yaml_float(node)
 
 

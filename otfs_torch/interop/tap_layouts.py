@@ -58,7 +58,7 @@ def impulse_response(bins: Array, bin_order: str) -> Array:
 def warn_if_wrapped(taps: Array, file: Path) -> None:
     """An inverse FFT puts a path's early tail at the array's end, rising towards the last tap."""
     profile, count = np.square(np.abs(taps)).mean((0, 1)), taps.shape[-1]
-    if count < _FEWEST_WRAPPED or profile.argmax() >= count // 2:
+    if count < _FEWEST_WRAPPED or count // 2 <= profile.argmax() < count - 1:
         return
     tail, floor = profile[-max(_SHORTEST_RISE, count // 16) :], np.median(profile[count // 2 :])
     rises_smoothly = (np.diff(tail) > 0).all()

@@ -85,6 +85,11 @@ def test_wrapped_taps_get_a_hint_that_mends_them(window, noise):
     assert_near(channel.weights[0, 0], taps[np.arange(-16, 48)] / np.linalg.norm(taps), 1e-6)
 
 
+def test_a_path_just_before_lag_0_gets_the_hint_too():
+    with pytest.warns(UserWarning, match="wrapped round"):
+        from_array(np.fft.ifft(two_paths(np.fft.fftfreq(16), -0.7, -0.8)))
+
+
 @pytest.mark.filterwarnings("error")
 def test_echoes_and_noise_get_no_hint():
     from_array(np.eye(32)[0] + 0.5 * np.eye(32)[-1])
