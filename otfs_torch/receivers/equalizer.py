@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_choice, check_count, check_number, is_traced, warn
+from otfs_torch._checks import check_choice, check_count, check_number, is_readable, is_traced, warn
 from otfs_torch._tensors import inner
+from otfs_torch.grid import Grid
 from otfs_torch.receivers.conjugate_gradients import conjugate_gradients, with_implicit_gradient
 from otfs_torch.receivers.delay_rows import PrecisionTable, RowCoupling
 from otfs_torch.receivers.normal_equations import (
@@ -21,6 +22,14 @@ DEFAULT_TOLERANCE = 0.02
 _MOST_DENSE_SYMBOLS = 128
 _WIDEST_BLOCK = 256
 _LOOSE_UP_TO_SNR = 250
+# A residual hides an error of up to SNR times its size in a direction that the channel hardly
+# passes, which the preconditioner cannot see. Past this SNR, those directions make the errors.
+_EVEN_UP_TO_SNR = 100
+# Past this SNR they also make the variances, which H(t, f) then predicts several times too low.
+_PREDICTED_UP_TO_SNR = 1000
+# The widest frame whose Cholesky factors cost about as much as conjugate gradients there.
+_WIDEST_FRAME = 512
+_ENTRIES_AT_ONCE = 2**23
 _SMALLEST_PRECISION = 1e-12
 
 
@@ -47,6 +56,15 @@ class Solver:
         uneven = symbols.prefers_blocks or not operator._front_end.is_rectangular
         fits = operator.num_symbols <= _WIDEST_BLOCK * symbols.num_blocks
         return "blocks" if uneven and fits else "cg"
+
+    def exact_at_high_snr(self, operator: LinkOperator) -> "Solver | None":
+        """What `"auto"` takes in place of `"cg"` for the frames that need it, if one fits."""
+        blocks = operator._symbols.num_blocks if _is_guarded(operator.grid) else 0
+        if self.method == "auto" and operator.num_symbols <= _WIDEST_BLOCK * blocks:
+            return Solver("blocks", self.tolerance, self.cg_steps)
+        if self.method == "auto" and operator.num_symbols <= _WIDEST_FRAME:
+            return Solver("dense", self.tolerance, self.cg_steps)
+        return None
 
     def warn_unconverged(self) -> None:
         if not self._has_warned:
@@ -98,9 +116,8 @@ class Equalizer:
         A prediction from H(t, f) is exact for a channel that stands still, and worsens as the
         fades move.
         """
-        operator, grid = self.operator, self.operator.grid
-        guarded = grid.padding != "rcp" and grid.pad_length > 0
-        if self._method == "dense" or (self._method == "blocks" and guarded):
+        operator = self.operator
+        if self._method == "dense" or (self._method == "blocks" and _is_guarded(operator.grid)):
             return None
         scale = variance.mean(-1, keepdim=True) / self.noise_var
         by_time = (1 + scale.unsqueeze(-1) * operator._powers()).reciprocal().mean(-1)
@@ -130,6 +147,41 @@ class Equalizer:
         `body` is the received body. `variance` comes from `pool`, `mean` None is 0, and `start` is
         an earlier estimate to start from.
         """
+        operator, grid = self.operator, self.operator.grid
+        exact = self._solver.exact_at_high_snr(operator) if self._method == "cg" else None
+        if exact is None or not is_readable(body):
+            return self._step(body, mean, variance, start)
+        needs_exact = self._snr_under(variance) > _PREDICTED_UP_TO_SNR
+        frames = needs_exact[:, 0].nonzero()[:, 0]
+        if not len(frames):
+            return self._step(body, mean, variance, start)
+        estimate, precision = self._step(body, mean, variance, start, skipped=needs_exact)
+        width = operator.num_symbols // (1 if exact.method == "dense" else grid.num_doppler)
+        variance = self.spread(variance) if exact.method == "dense" else variance
+        for some in frames.split(max(1, _ENTRIES_AT_ONCE // (width * grid.num_cells))):
+            equalizer = Equalizer(exact, operator._select(some), self.noise_var[some])
+            prior = None if mean is None else mean[some], variance[some]
+            solved, pooled = equalizer(body[some], *prior)
+            if self.pools_rows:
+                pooled = self.pool(pooled.reciprocal()).reciprocal()
+            estimate = estimate.index_copy(0, some, solved)
+            precision = precision.expand(-1, pooled.shape[-1]).index_copy(0, some, pooled)
+        return estimate, precision
+
+    def _snr_under(self, variance: Tensor) -> Tensor:
+        """`[B, 1]`: the received power of the least known symbols, over the noise."""
+        signal = self.operator.power().unsqueeze(-1) * variance.amax(-1, keepdim=True)
+        return (signal / self.noise_var).detach()
+
+    def _step(
+        self,
+        body: Tensor,
+        mean: Tensor | None,
+        variance: Tensor,
+        start: Tensor | None,
+        skipped: Tensor | None = None,
+    ) -> tuple[Tensor, Tensor]:
+        """`__call__` by one method. No step is spent on the `skipped` frames, bool `[B, 1]`."""
         operator, ridge = self.operator, self.noise_var / variance
         inverse = None
         if self._method == "cg":
@@ -148,7 +200,10 @@ class Equalizer:
             guess = None
             if inverse is None and start is not None and mean is not None:
                 guess = (gain * (start - mean)).detach()
-            step = self._iterate(body, mean, guess, ridge, gain, inverse)
+            threshold = self._threshold(variance, gain)
+            if skipped is not None:
+                threshold = threshold.masked_fill(skipped, torch.inf)
+            step = self._iterate(body, mean, guess, ridge, threshold, inverse)
         return (step / gain if mean is None else mean + step / gain), precision
 
     def _predicted_precision(self, variance: Tensor) -> Tensor:
@@ -174,6 +229,17 @@ class Equalizer:
         noise_share = (self.noise_var / self.operator.power().unsqueeze(-1)).detach()
         return (asked * _LOOSE_UP_TO_SNR * noise_share).clamp(min(asked, DEFAULT_TOLERANCE), asked)
 
+    def _threshold(self, variance: Tensor, gain: Tensor) -> Tensor:
+        """`[B, 1]`, at which the solver's error is `tolerance` times the estimate's own."""
+        allowance = self._squared_tolerance * self.operator.num_symbols
+        typical = gain.detach().mean(-1, keepdim=True)
+        threshold = allowance * self.noise_var.detach() * typical
+        if not _is_guarded(self.operator.grid):
+            # With no guard between symbols, moving fades leave directions that the channel hardly
+            # passes. A residual there stands for a far larger error.
+            threshold = threshold * (10 * (1 - typical)).clamp(0.03, 1)
+        return threshold * (_EVEN_UP_TO_SNR / self._snr_under(variance)).clamp_max(1)
+
     def _solve_dense(
         self, body: Tensor, mean: Tensor | None, ridge: Tensor, inverse: BlockInverse
     ) -> Tensor:
@@ -189,7 +255,7 @@ class Equalizer:
         mean: Tensor | None,
         guess: Tensor | None,
         ridge: Tensor,
-        gain: Tensor,
+        threshold: Tensor,
         inverse: BlockInverse | None,
     ) -> Tensor:
         solver, symbols = self._solver, self.operator._symbols
@@ -201,14 +267,6 @@ class Equalizer:
         system = NormalEquations(
             operator, operator._symbols.spread(ridge.to(body.dtype)), approximate
         )
-        # The solver's error, as a share of the estimate's own, is `tolerance`.
-        allowance = self._squared_tolerance * symbols.num_symbols
-        typical = gain.detach().mean(-1, keepdim=True)
-        threshold = allowance * self.noise_var.detach() * typical
-        if operator.grid.padding == "rcp" or not operator.grid.pad_length:
-            # With no guard between symbols, moving fades leave directions that the channel hardly
-            # passes. A residual there stands for a far larger error.
-            threshold = threshold * (10 * (1 - typical)).clamp(0.03, 1)
 
         def solve(vector: Tensor, threshold: Tensor | None = None) -> Tensor:
             vector = vector if samples is None else symbols.forward(vector)
@@ -228,3 +286,8 @@ class Equalizer:
             return step
         residual = self._residual(body, mean, step, ridge)
         return with_implicit_gradient(step, residual, solve) if residual.requires_grad else step
+
+
+def _is_guarded(grid: Grid) -> bool:
+    """Whether padding keeps each OFDM symbol's echoes from the next."""
+    return grid.padding != "rcp" and grid.pad_length > 0
