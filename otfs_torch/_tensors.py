@@ -2,6 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -23,6 +24,24 @@ def full_precision(like: Tensor) -> AbstractContextManager[object]:
     if like.device.type == "meta":
         return nullcontext()
     return torch.autocast(like.device.type, enabled=False)
+
+
+def widened(factor: Tensor) -> Tensor:
+    """A factor of a matrix product, in double precision if torch may round single ones.
+
+    TF32 keeps 10 bits, which a solver turns into noise at −30 dB. Widening leaves the user's
+    setting alone and also covers the backward pass. A compiled graph cannot read the setting.
+    """
+    if not torch.compiler.is_compiling():
+        backends: list[Any] = [torch.backends.cuda, torch.backends.mkldnn]
+        if all(backend.matmul.fp32_precision in ("ieee", "none") for backend in backends):
+            return factor
+    return factor.to(torch.promote_types(factor.dtype, torch.float64))
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """`left @ right` in full precision, whatever `torch.set_float32_matmul_precision` says."""
+    return (widened(left) @ widened(right)).to(left.dtype)
 
 
 def to_pairs(values: Tensor) -> Tensor:
@@ -87,14 +106,29 @@ def gather(values: Tensor, index: Tensor) -> Tensor:
     return values.gather(-1, index.expand(*values.shape[:-1], index.shape[-1]))
 
 
+def running_sum(values: Tensor) -> Tensor:
+    """`cumsum` over the last axis, which CUDA refuses when torch must be deterministic."""
+    if values.device.type == "cpu" or not torch.are_deterministic_algorithms_enabled():
+        return values.cumsum(-1)
+    return values.cpu().cumsum(-1).to(values.device)
+
+
 def take_frames(values: Tensor, frames: Tensor) -> Tensor:
     """Some frames of a `[B, ...]` tensor. A tensor shared by all frames, `[1, ...]`, is kept."""
     return values if values.shape[0] == 1 else values.index_select(0, frames)
 
 
+def cholesky_factor(matrix: Tensor) -> Tensor:
+    """L with L·Lᴴ = `matrix` `[..., n, n]`, with no host read. Where that fails, L is NaN."""
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    if factor.device.type == "cpu" and not is_traced() and not failed.any():
+        return factor
+    return factor * torch.where(failed.bool(), math.nan, 1)[..., None, None]
+
+
 def inverse_cholesky_factor(matrix: Tensor) -> Tensor:
     """W with Wᴴ W = matrix⁻¹, for Hermitian positive definite `[..., n, n]`, with no host read."""
-    factor, _ = torch.linalg.cholesky_ex(matrix)
+    factor = cholesky_factor(matrix)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False)
 
@@ -103,9 +137,6 @@ def hermitian_inverse(matrix: Tensor) -> Tensor:
     """The inverse of Hermitian positive definite `[..., n, n]`, with no host read."""
     if matrix.device.type != "cpu" or is_traced():
         factor = inverse_cholesky_factor(matrix)
-        return factor.mH @ factor
+        return matmul(factor.mH, factor)
     # Twice as fast, but it waits for its error check on a GPU.
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    if failed.any():
-        factor = factor.masked_fill(failed.bool()[..., None, None], math.nan)
-    return torch.cholesky_inverse(factor)
+    return torch.cholesky_inverse(cholesky_factor(matrix))

@@ -322,6 +322,8 @@ class Link(nn.Module):
             raise ValueError(
                 f"the detector must return LLRs of shape {[len(y), self.num_bits]}, got {got}"
             )
+        if self.check_values and is_readable(llr) and llr.detach().sum().isnan():
+            _warn_of_nan(llr)
         return llr
 
     def _settings(self) -> dict[str, Any]:
@@ -333,6 +335,15 @@ class Link(nn.Module):
     def extra_repr(self) -> str:
         pilot = "" if self.pilot is None else f", pilot={self.pilot}"
         return f"{self.grid}, waveform={self.waveform!r}{pilot}"
+
+
+def _warn_of_nan(llr: Tensor) -> None:
+    if count := int(llr.isnan().any(-1).sum()):
+        warn(
+            f"the LLRs of {count} of {len(llr)} frames are NaN: a matrix could not be factorised, "
+            "or the detector overflowed; try complex128",
+            RuntimeWarning,
+        )
 
 
 def _safe_scale(frames: Tensor) -> Tensor:

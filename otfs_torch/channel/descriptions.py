@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_count, check_signal, check_type
-from otfs_torch._tensors import complex_dtype
+from otfs_torch._tensors import complex_dtype, matmul
 
 _MAX_PATHS = 2**16
 _LAG_RANGE = 2**31
@@ -146,7 +146,7 @@ class LowRankTaps:
     def to_taps(self) -> Taps:
         """The same channel with every tap written out."""
         basis = self.basis.to(complex_dtype(self.weights.dtype))
-        return Taps(basis.mT @ self.weights, self.first_lag)
+        return Taps(matmul(basis.mT, self.weights), self.first_lag)
 
 
 Channel = Paths | Taps | LowRankTaps

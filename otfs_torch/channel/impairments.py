@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._checks import check_number, check_signal, expands_to
-from otfs_torch._tensors import phasor, power, tones
+from otfs_torch._tensors import phasor, power, running_sum, tones
 from otfs_torch.grid import Grid
 
 
@@ -109,4 +109,4 @@ class PhaseNoise(nn.Module):
                 f"got {list(steps.shape)}"
             )
         deviation = math.sqrt(self.linewidth_hz / (2 * math.pi * self.grid.sample_rate))
-        return waveform * phasor(steps.double().cumsum(-1) * deviation, waveform.dtype)
+        return waveform * phasor(running_sum(steps.double()) * deviation, waveform.dtype)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from otfs_torch._checks import check_memory, is_readable, is_traced
-from otfs_torch._tensors import phasor, take_frames, tones
+from otfs_torch._tensors import matmul, phasor, take_frames, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.grid import Grid
 
@@ -102,15 +102,17 @@ class FilterBankResponse(Response):
         basis = self._basis[..., samples]
         lags, weights = self._lags, self._weights
         if lags.shape[1] == 1:
-            return lags[:, 0], weights.mT @ basis
+            return lags[:, 0], matmul(weights.mT, basis)
         lags = lags.expand(weights.shape).flatten(1)
         # Rays that share a lag are summed into its first slot, so that powers can be added up.
         first = (lags.unsqueeze(-1) == lags.unsqueeze(-2)).byte().argmax(-1)
         merged = weights.new_zeros(*weights.shape[:2], lags.shape[-1])
-        return lags, merged.scatter_add(-1, first.view(weights.shape), weights).mT @ basis
+        return lags, matmul(merged.scatter_add(-1, first.view(weights.shape), weights).mT, basis)
 
     def spectrum_at(self, samples: Tensor, size: int) -> Tensor:
-        return self._basis[..., samples].mT @ transfer_function(self._weights, self._lags, size)
+        return matmul(
+            self._basis[..., samples].mT, transfer_function(self._weights, self._lags, size)
+        )
 
     def select(self, frames: Tensor) -> "FilterBankResponse":
         parts = (take_frames(part, frames) for part in (self._weights, self._lags, self._basis))
@@ -136,7 +138,7 @@ def build_response(
         basis = channel.basis.to(dtype).unsqueeze(0)
         shifts = range(channel.first_lag, channel.first_lag + weights.shape[-1])
         if len(shifts) <= _MOST_SHIFTS:
-            return ShiftResponse(shifts, weights.mT @ basis[0])
+            return ShiftResponse(shifts, matmul(weights.mT, basis[0]))
         lags = torch.arange(shifts.start, shifts.stop, device=weights.device).view(1, 1, -1)
         reach = min(length, max(-shifts.start, shifts.stop))
         return FilterBankResponse(weights * (lags.abs() < length), lags, basis, reach)
@@ -198,7 +200,7 @@ def _paths_response(
         return FilterBankResponse(weights, lags, basis, max(-shifts[0], shifts[-1]))
     by_lag = weights.new_zeros(*weights.shape[:2], len(shifts))
     by_lag = by_lag.scatter_add(-1, slots.expand(weights.shape), weights)
-    return ShiftResponse(shifts, by_lag.mT @ basis)
+    return ShiftResponse(shifts, matmul(by_lag.mT, basis))
 
 
 def _flatten(values: Tensor, batch: Sequence[int], axes: int) -> Tensor:

@@ -14,7 +14,7 @@ from otfs_torch._checks import (
     expands_to,
     is_readable,
 )
-from otfs_torch._tensors import from_pairs, full_precision, power, real_dtype, to_pairs
+from otfs_torch._tensors import from_pairs, full_precision, power, real_dtype, to_pairs, widened
 
 _ORDERS = (4, 16, 64, 256, 1024)
 # Keeps logits finite in float32 when the variance is 0.
@@ -280,4 +280,5 @@ def _leading(values: Tensor, like: Tensor) -> Tensor:
 def _average(tables: list[Tensor], weights: Tensor) -> tuple[Tensor, ...]:
     """Σ_i table[i]·weights[i] for each table."""
     with full_precision(weights):
-        return torch.tensordot(torch.stack(tables), weights, 1).unbind()
+        sums = torch.tensordot(widened(torch.stack(tables)), widened(weights), 1)
+    return sums.to(weights.dtype).unbind()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch import functional
-from otfs_torch._tensors import gather, inverse_cholesky_factor, scatter
+from otfs_torch._tensors import gather, inverse_cholesky_factor, matmul, scatter
 from otfs_torch.grid import Grid
 from otfs_torch.precoding.masks import Band, within_bands
 
@@ -44,10 +44,10 @@ class Cancellation:
 
     def forward(self, symbols: Tensor) -> Tensor:
         spread = scatter(symbols, self.slots, self.left.shape[-1])
-        return spread - spread @ self.right.mH @ self.left
+        return spread - matmul(matmul(spread, self.right.mH), self.left)
 
     def adjoint(self, values: Tensor) -> Tensor:
-        return gather(values - values @ self.left.mH @ self.right, self.slots)
+        return gather(values - matmul(matmul(values, self.left.mH), self.right), self.slots)
 
 
 def orthonormal_rows(rows: Tensor) -> Tensor:

@@ -16,8 +16,10 @@ from otfs_torch._tensors import (
     gather,
     ifft,
     inverse_cholesky_factor,
+    matmul,
     power,
     scatter,
+    widened,
 )
 from otfs_torch.grid import Grid
 from otfs_torch.precoding.symbol_map import SymbolMap, local_precision
@@ -171,10 +173,10 @@ class MatrixMixing(BinMap):
     def dual(self) -> SymbolMap:
         if self._unitary:
             return self
-        gram = self._adjoints @ self._matrices
+        gram = matmul(self._adjoints, self._matrices)
         ridge = _DUAL_RIDGE * torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
         factor = inverse_cholesky_factor(gram + ridge)
-        matrices = (1 + _DUAL_RIDGE) * self._matrices @ factor.mH @ factor
+        matrices = matmul(matmul((1 + _DUAL_RIDGE) * self._matrices, factor.mH), factor)
         return MatrixMixing(
             self.grid, self.bins, matrices, self._bin_slots, self._symbol_slots, False
         )
@@ -200,7 +202,7 @@ class MatrixMixing(BinMap):
         ridge = scatter(1 / prior_var, self._symbol_slots, columns * width).double()
         ridge = torch.where(ridge > 0, ridge, 1).unflatten(-1, (columns, width))
         matrices = self._matrices.to(torch.complex128)
-        gram = matrices.mH @ (weights.unflatten(-1, (columns, height, 1)) * matrices)
+        gram = matmul(matrices.mH, weights.unflatten(-1, (columns, height, 1)) * matrices)
         error = power(inverse_cholesky_factor(gram + torch.diag_embed(ridge))).sum(-2)
         return gather((1 / error - ridge).flatten(-2), self._symbol_slots).to(prior_var.dtype)
 
@@ -216,7 +218,8 @@ class MatrixMixing(BinMap):
 def _apply(matrices: Tensor, values: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
     columns, _, width = matrices.shape
     padded = scatter(values, sources, columns * width).unflatten(-1, (columns, width))
-    return gather(torch.einsum("nij,...nj->...ni", matrices, padded).flatten(-2), targets)
+    mixed = torch.einsum("nij,...nj->...ni", widened(matrices), widened(padded))
+    return gather(mixed.to(values.dtype).flatten(-2), targets)
 
 
 def _weighted_mean(matrices: Tensor, values: Tensor, sources: Tensor, targets: Tensor) -> Tensor:

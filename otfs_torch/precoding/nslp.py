@@ -14,6 +14,7 @@ from otfs_torch._tensors import (
     gather,
     ifft,
     inverse_cholesky_factor,
+    matmul,
     power,
     scatter,
     to_pairs,
@@ -215,10 +216,10 @@ class NSLPPrecoder(Precoder):
         used = used.view(columns, width)
         matrices = matrices * rows.view(columns, height, 1) * used.unsqueeze(1)
         if self.mixing == "learned" and self.orthonormal:
-            gram = matrices.mH @ matrices
+            gram = matmul(matrices.mH, matrices)
             # The small ridge keeps the factor defined should two columns ever coincide.
             ridge = 1 - used + 1e-14 * gram.diagonal(dim1=-2, dim2=-1).real
-            matrices = matrices @ inverse_cholesky_factor(gram + torch.diag_embed(ridge)).mH
+            matrices = matmul(matrices, inverse_cholesky_factor(gram + torch.diag_embed(ridge)).mH)
         count = used.sum(-1)
         energy = power(matrices).sum((1, 2)).where(count > 0, 1)
         return matrices * (count.sqrt() * energy.rsqrt()).view(-1, 1, 1)

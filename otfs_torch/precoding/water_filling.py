@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch import functional
 from otfs_torch._checks import check_choice, check_number, expands_to
-from otfs_torch._tensors import gather, power
+from otfs_torch._tensors import gather, power, running_sum
 from otfs_torch.channel.dd_channel import check_channel
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.channel.response import Response, build_response
@@ -97,7 +97,7 @@ def _fill(snr: Tensor, goal: str) -> Tensor:
     width = floor.sqrt() if goal == "mse" else torch.ones_like(floor)
     order = floor.argsort(-1)
     # Filling any set of the best bins needs a level at least as high as the true one.
-    levels = (snr.shape[-1] + floor.gather(-1, order).cumsum(-1)) / width.gather(-1, order).cumsum(
-        -1
+    levels = (snr.shape[-1] + running_sum(floor.gather(-1, order))) / running_sum(
+        width.gather(-1, order)
     )
     return (levels.amin(-1, keepdim=True) * width - floor).clamp_min(0)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._checks import check_count, check_number, check_type
-from otfs_torch._tensors import phasor, power, tones
+from otfs_torch._tensors import matmul, phasor, power, tones
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.modem.pilots import EmbeddedPilot
 from otfs_torch.receivers.reception import ChannelEstimate, PilotReception, SoftSymbols
@@ -72,7 +72,7 @@ def decoupled(reception: PilotReception, gram: Tensor, matched: Tensor) -> tuple
     mean, _ = reception.posterior(gram, matched, prior.sqrt())
     precision = gram.diagonal(dim1=-2, dim2=-1).real.view(prior.shape)
     precision = precision + 1e-12 * precision.amax((1, 2), keepdim=True)
-    unexplained = matched - (gram @ mean.flatten(1).unsqueeze(-1)).squeeze(-1)
+    unexplained = matched - matmul(gram, mean.flatten(1).unsqueeze(-1)).squeeze(-1)
     return mean + unexplained.view(prior.shape) / precision, 1 / precision
 
 

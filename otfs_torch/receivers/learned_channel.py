@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._tensors import power
+from otfs_torch._tensors import cholesky_factor, matmul, power
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.receivers.estimators import fitted_prior
 from otfs_torch.receivers.learned_correction import Correction, factor, log_feature, magnitude
@@ -82,11 +82,9 @@ class ChannelRefiner(nn.Module):
         # Factored relative to Jakes fading, whose weakest terms would be lost in rounding.
         jakes = power(shapes).mean(0).sqrt()
         unit = shapes / jakes
-        covariance = (unit.mT * spectrum.unsqueeze(-2)) @ unit.conj()
+        covariance = matmul(unit.mT * spectrum.unsqueeze(-2), unit.conj())
         ridge = 1e-5 * covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1, keepdim=True) + 1e-30
-        root, _ = torch.linalg.cholesky_ex(
-            covariance + torch.diag_embed(ridge.expand_as(deviation))
-        )
+        root = cholesky_factor(covariance + torch.diag_embed(ridge.expand_as(deviation)))
         return reception.posterior(gram, matched, jakes.unsqueeze(-1) * root)
 
 
@@ -99,7 +97,7 @@ def _tone_scores(
     the precision `[B, D]` with which a tone's amplitude is measured.
     """
     blocks, cleaned = evidence_by_delay(gram, matched, smooth)
-    cleaned, own = cleaned.squeeze(-1), (blocks @ smooth.unsqueeze(-1)).squeeze(-1)
-    precision = ((shapes.conj() @ blocks) * shapes).sum(-1).real.clamp_min(1e-20)
+    cleaned, own = cleaned.squeeze(-1), matmul(blocks, smooth.unsqueeze(-1)).squeeze(-1)
+    precision = ((matmul(shapes.conj(), blocks)) * shapes).sum(-1).real.clamp_min(1e-20)
     explained = (smooth.conj() * (2 * cleaned - own)).sum(-1).real
-    return power(cleaned @ shapes.mH) / precision, explained, precision.mean(-1)
+    return power(matmul(cleaned, shapes.mH)) / precision, explained, precision.mean(-1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_readable, is_traced
-from otfs_torch._tensors import hermitian_inverse, power, take_frames
+from otfs_torch._tensors import hermitian_inverse, matmul, power, take_frames
 from otfs_torch.precoding.symbol_map import SymbolMap
 from otfs_torch.receivers.operator import LinkOperator
 
@@ -124,7 +124,7 @@ class BlockInverse:
 
     def __call__(self, vector: Tensor) -> Tensor:
         blocks = vector.unsqueeze(1) if self.symbols is None else self.symbols.to_blocks(vector)
-        solved = (self.matrices @ blocks.unsqueeze(-1)).squeeze(-1)
+        solved = matmul(self.matrices, blocks.unsqueeze(-1)).squeeze(-1)
         return solved.squeeze(1) if self.symbols is None else self.symbols.from_blocks(solved)
 
     def select(self, frames: Tensor) -> "BlockInverse":
@@ -143,7 +143,7 @@ def gram_blocks(operator: LinkOperator, whole: bool) -> Tensor:
         probes = symbols.from_blocks(probes.unsqueeze(2).expand(-1, -1, blocks, -1))
     columns = operator._to_body(probes).unflatten(-1, (blocks, -1)).permute(1, 2, 0, 3)
     columns = columns.contiguous()
-    return columns.conj() @ columns.mT
+    return matmul(columns.conj(), columns.mT)
 
 
 def invert_blocks(gram: Tensor, ridge: Tensor, symbols: SymbolMap | None) -> tuple[Tensor, Tensor]:
@@ -199,7 +199,7 @@ class _Invert(torch.autograd.Function):
         columns = inverse * diagonal.reciprocal().to(inverse.dtype).unsqueeze(-2)
         of_gram = of_ridge = None
         if ctx.needs_input_grad[0]:
-            of_gram = (columns * gradient.to(inverse.dtype).unsqueeze(-2)) @ columns.mH
+            of_gram = matmul(columns * gradient.to(inverse.dtype).unsqueeze(-2), columns.mH)
         if ctx.needs_input_grad[1]:
             shares = power(columns)
             shares.diagonal(dim1=-2, dim2=-1).zero_()

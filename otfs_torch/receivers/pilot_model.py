@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from otfs_torch import functional
 from otfs_torch._checks import check_memory
-from otfs_torch._tensors import from_pairs, power, real_dtype, to_pairs, tones
+from otfs_torch._tensors import from_pairs, matmul, power, real_dtype, to_pairs, tones
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.fading import jakes_nodes
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
@@ -115,7 +115,7 @@ class PilotModel(nn.Module):
         last_lag = self.first_lag + num_lags - 1
         padded = nn.functional.pad(waveform, (last_lag, -self.first_lag))
         delayed = torch.stack([padded[:, j : j + length] for j in range(num_lags)][::-1], 1)
-        delayed = self.delay_basis.mT.to(waveform.dtype) @ delayed
+        delayed = matmul(self.delay_basis.mT.to(waveform.dtype), delayed)
         return (delayed.unsqueeze(2) * self.time_basis(waveform.dtype)).flatten(1, 2)
 
     def interference(self, variance: Tensor) -> Tensor:
@@ -125,7 +125,7 @@ class PilotModel(nn.Module):
 
     def channel(self, coefficients: Tensor) -> LowRankTaps:
         """θ `[B, D, R]` as a channel."""
-        weights = (self.delay_basis.to(coefficients.dtype) @ coefficients).mT
+        weights = matmul(self.delay_basis.to(coefficients.dtype), coefficients).mT
         return LowRankTaps(weights, self.time_basis(coefficients.dtype), self.first_lag)
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_memory
-from otfs_torch._tensors import inverse_cholesky_factor, power, scatter
+from otfs_torch._tensors import inverse_cholesky_factor, matmul, power, scatter
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.response import build_response
 from otfs_torch.receivers.front_end import FrontEnd
@@ -92,7 +92,9 @@ class PilotReception:
         elif len(self.model.window) >= _FEWEST_FOR_MEDIAN:
             # Noise would fill the window evenly, so its median cell bounds it.
             cells = power(self.y.flatten(1)[:, self.model.window])
-            unexplained, noise = self.noise_var, cells.median(-1).values / math.log(2)
+            # `median` returns indices too, for which CUDA has no deterministic kernel.
+            median = cells.sort(-1).values[:, (cells.shape[-1] - 1) // 2]
+            unexplained, noise = self.noise_var, median / math.log(2)
         else:
             return False
         expected = noise + self.leakage().mean(-1) + _ROUNDING * self._total
@@ -130,7 +132,7 @@ class PilotReception:
             clutter = self.channel_power.unsqueeze(-1) * self.model.interference(doubt).flatten(1)
         self._check_size(columns.shape[1] * max(columns.shape[1:]), len(observed))
         weighted = columns.conj() / (self.noise_var.unsqueeze(-1) + clutter).unsqueeze(1)
-        return weighted @ columns.mT, (weighted @ observed.unsqueeze(-1)).squeeze(-1)
+        return matmul(weighted, columns.mT), matmul(weighted, observed.unsqueeze(-1)).squeeze(-1)
 
     def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.
@@ -144,14 +146,14 @@ class PilotReception:
 
         def colour(rows: Tensor) -> Tensor:
             """rootᴴ·rows, for `[B, D·R, n]`."""
-            return (root.mH @ rows.unflatten(1, (delays, rank))).flatten(1, 2)
+            return matmul(root.mH, rows.unflatten(1, (delays, rank))).flatten(1, 2)
 
         system = colour(colour(gram).mH)
         diagonal = system.diagonal(dim1=-2, dim2=-1).real.detach()
         ridge = 1 + 16 * torch.finfo(diagonal.dtype).eps * diagonal
         factor = inverse_cholesky_factor(system + torch.diag_embed(ridge))
-        spread = (root @ factor.mH.unflatten(1, (delays, rank))).flatten(1, 2)
-        mean = spread @ (factor @ colour(matched.unsqueeze(-1)))
+        spread = matmul(root, factor.mH.unflatten(1, (delays, rank))).flatten(1, 2)
+        mean = matmul(spread, matmul(factor, colour(matched.unsqueeze(-1))))
         return mean.view(frames, delays, rank), power(spread).sum((1, 2))
 
     def update_noise(self, channel: LowRankTaps, data: SoftSymbols) -> None:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from otfs_torch._tensors import power, tones
+from otfs_torch._tensors import cholesky_factor, matmul, power, tones
 from otfs_torch.receivers.pilot_model import PilotModel
 from otfs_torch.receivers.reception import PilotReception
 
@@ -44,7 +44,7 @@ def sparse_prior(
     unit = rays * reception.model.time_prior.double().rsqrt()
     covariance = (unit.mT * peaks.unsqueeze(-2)) @ unit.conj()
     floor = broad + _RIDGE * (peaks @ power(unit)).sum(-1, keepdim=True)
-    root, _ = torch.linalg.cholesky_ex(covariance + torch.diag_embed(floor.expand_as(deviation)))
+    root = cholesky_factor(covariance + torch.diag_embed(floor.expand_as(deviation)))
     return (deviation.unsqueeze(-1) * root).to(reception.y.dtype)
 
 
@@ -52,8 +52,8 @@ def evidence_by_delay(gram: Tensor, matched: Tensor, smooth: Tensor) -> tuple[Te
     """Each delay's own J `[B, D, R, R]` and b `[B, D, R, 1]`, the others held at `smooth`."""
     frames, delays, rank = smooth.shape
     own = gram.reshape(frames, delays, rank, delays, rank).diagonal(dim1=1, dim2=3).movedim(-1, 1)
-    rest = matched.unsqueeze(-1) - gram @ smooth.reshape(frames, -1, 1)
-    return own, rest.view(frames, delays, rank, 1) + own @ smooth.unsqueeze(-1)
+    rest = matched.unsqueeze(-1) - matmul(gram, smooth.reshape(frames, -1, 1))
+    return own, rest.view(frames, delays, rank, 1) + matmul(own, smooth.unsqueeze(-1))
 
 
 def _log_evidence(gram: Tensor, matched: Tensor, deviation: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ def _log_evidence(gram: Tensor, matched: Tensor, deviation: Tensor) -> Tensor:
     system = deviation.unsqueeze(-1) * gram * deviation.unsqueeze(-2)
     # The Gram matrix may have been rounded in single precision.
     ridge = 1 + 1e-6 * system.diagonal(dim1=-2, dim2=-1).real
-    factor, _ = torch.linalg.cholesky_ex(system + torch.diag_embed(ridge))
+    factor = cholesky_factor(system + torch.diag_embed(ridge))
     white = torch.linalg.solve_triangular(factor, deviation.unsqueeze(-1) * matched, upper=False)
     volume = factor.diagonal(dim1=-2, dim2=-1).real.log().sum(-1, keepdim=True)
     return power(white).sum(-2) - 2 * volume

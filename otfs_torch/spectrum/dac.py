@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from otfs_torch._checks import check_choice, check_count, check_number, check_signal
-from otfs_torch._tensors import full_precision, phasor, power, real_dtype
+from otfs_torch._tensors import full_precision, matmul, phasor, power, real_dtype
 
 _FILTERS = ("dirac", "sinc", "hold", "root-raised-cosine")
 
@@ -57,7 +57,7 @@ class DAC(nn.Module):
         parts = pad(torch.stack([waveform.real, waveform.imag]), (margin, margin))
         with full_precision(waveform):
             windows = parts.unfold(-1, len(phases), 1).contiguous()
-            real, imag = (windows @ phases.to(real_dtype(waveform.dtype))).flatten(-2)
+            real, imag = matmul(windows, phases.to(real_dtype(waveform.dtype))).flatten(-2)
         return torch.complex(real, imag)
 
     def power_gain(self, frequencies: Tensor, ideal: bool = False) -> Tensor:
