@@ -11,6 +11,8 @@ import torch
 from torch import Tensor
 
 MAX_WORKING_BYTES = 8 * 2**30
+# A thousand times what any loop needs, so that only a mistake passes it.
+_MOST_STEPS = 10**5
 
 
 class TooLargeError(ValueError):
@@ -37,6 +39,13 @@ def check_count(name: str, value: int, minimum: int = 1) -> int:
         raise TypeError(f"{name} must be an integer, got {value!r}")
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}")
+    return int(value)
+
+
+def check_steps(name: str, value: int, minimum: int = 1) -> int:
+    """A count of iterations, which must end in a time that someone would wait for."""
+    if check_count(name, value, minimum) > _MOST_STEPS:
+        raise ValueError(f"{name} must be at most {_MOST_STEPS:,}, got {value:,}")
     return int(value)
 
 

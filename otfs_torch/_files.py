@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from otfs_torch._checks import nearest
+from otfs_torch._checks import nearest, warn
 
 
 def shipped_folder(kind: str) -> Path:
@@ -66,6 +66,15 @@ def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
     with open_atomically(path) as file:
         file.write(content.encode() if isinstance(content, str) else content)
+
+
+@contextlib.contextmanager
+def unless_locked(path: str | os.PathLike[str]) -> Iterator[None]:
+    """For a file that only repeats others. Windows locks one that a spreadsheet has open."""
+    try:
+        yield
+    except PermissionError:
+        warn(f"{path} could not be replaced and is out of date; is it open in another program?")
 
 
 def prepare_output(path: Path, overwrite: bool, inputs: list[Path]) -> None:

@@ -1,5 +1,6 @@
 """Bits to waveform, and waveform to LLRs."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from otfs_torch._checks import (
 )
 from otfs_torch._tensors import complex_dtype, real_dtype
 from otfs_torch.channel.dd_channel import check_channel
-from otfs_torch.channel.descriptions import Channel, LowRankTaps
+from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
 from otfs_torch.grid import Grid
@@ -31,6 +32,7 @@ from otfs_torch.precoding.symbol_map import DelayDopplerMap, SubcarrierMap, Symb
 from otfs_torch.receivers.ep import EPDetector
 from otfs_torch.receivers.estimators import ChannelEstimator, LMMSEEstimator
 from otfs_torch.receivers.front_end import FrontEnd, whitened
+from otfs_torch.receivers.neural import NeuralDetector
 from otfs_torch.receivers.operator import LinkOperator
 from otfs_torch.receivers.pilot_model import PilotModel
 from otfs_torch.receivers.reception import ChannelEstimate, PilotReception
@@ -161,7 +163,7 @@ class Link(nn.Module):
         if channel is None:
             return self._detect_blind(self._reception(front_end, y, variance), prior).reshape(shape)
         if self.check_values:
-            warn_of_grid_limits(channel, self.grid)
+            warn_of_grid_limits(channel, self.grid, noise_var)
         if variance is None:
             variance = self._reception(front_end, y, None).noise_var
         response = build_response(channel, self.grid, shape[:-1], y.dtype, scale)
@@ -189,10 +191,9 @@ class Link(nn.Module):
         if not len(y):
             raise ValueError(f"received must hold a frame, got shape {list(received.shape)}")
         found = self._estimate(self._reception(front_end, y, variance), None)
-        batch, taps = received.shape[:-1], found.channel
-        weights = taps.weights / scale.view(-1, 1, 1)
+        batch = received.shape[:-1]
         return ChannelEstimate(
-            LowRankTaps(weights.reshape(*batch, *weights.shape[1:]), taps.basis, taps.first_lag),
+            _unscaled(found.channel, scale, batch),
             (found.error_var / scale / scale).view(batch),
             (found.noise_var / scale / scale).view(batch),
         )
@@ -289,6 +290,11 @@ class Link(nn.Module):
 
     def _reception(self, front_end: FrontEnd, y: Tensor, variance: Tensor | None) -> PilotReception:
         assert self._pilot_model is not None
+        if not self._pilot_model.is_measurable:
+            raise ValueError(
+                f"{type(self.pilot).__name__}.pattern reserves no cell that carries a pilot, so "
+                "the channel and the noise cannot be estimated"
+            )
         reception = PilotReception(front_end, self._pilot_model, y, variance)
         if self.check_values and is_readable(y) and reception.is_misfit():
             warn(
@@ -346,12 +352,32 @@ def _warn_of_nan(llr: Tensor) -> None:
         )
 
 
+def _unscaled(channel: Any, scale: Tensor, batch: tuple[int, ...]) -> Any:
+    """An estimate of any form for the frames `[B]` times `scale`, as one of the frames `batch`."""
+    name, axes = {Paths: ("gain", 1), Taps: ("taps", 2), LowRankTaps: ("weights", 2)}[type(channel)]
+    parts = {key: part for key, part in channel.tensors().items() if key != "basis"}
+    parts[name] = parts[name] / scale.view(-1, *[1] * axes)
+    for key, part in parts.items():
+        inner = part.shape[-axes:]
+        parts[key] = part.expand(len(scale), *inner).reshape(*batch, *inner)
+    return dataclasses.replace(channel, **parts)
+
+
 def _safe_scale(frames: Tensor) -> Tensor:
     """For each frame, the power of 2¹⁶ that keeps its squares in range; 1 for ordinary levels."""
     peak = torch.view_as_real(frames.detach().resolve_conj()).flatten(1).abs().amax(-1)
     exponent = (peak.where(peak > 0, 1).log2() / 16).round()
     limit = 7 if real_dtype(frames.dtype) == torch.float32 else 31
     return torch.exp2(-16 * exponent.clamp(-limit, limit))
+
+
+def is_replaced(estimator: ChannelEstimator | None, detector: object) -> bool:
+    """Whether `estimator` does more than the default one, and `detector` would not use it."""
+    is_default = type(estimator) is LMMSEEstimator and not (
+        estimator.rounds or estimator.sparse_doppler
+    )
+    refines = isinstance(detector, NeuralDetector) and detector.refiner is not None
+    return refines and estimator is not None and not is_default
 
 
 def _check_parts(
@@ -377,6 +403,11 @@ def _check_parts(
         raise TypeError(f"detector must be a detector instance or a function, got {detector!r}")
     if estimator is not None and pilot is None:
         raise ValueError("an estimator needs a pilot, and pilot is None")
+    if is_replaced(estimator, detector):
+        raise ValueError(
+            "a detector with refine_channel_at estimates the channel itself, so the estimator "
+            f"{estimator!r} would be ignored; leave one of the two out"
+        )
     if waveform == "ofdm" and grid.padding != "cp":
         raise ValueError(f"waveform='ofdm' needs padding='cp', got {grid.padding!r}")
     if precoder is None:

@@ -16,12 +16,16 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_finite, check_type
-from otfs_torch._config import Reader, describe
+from otfs_torch._checks import check_finite, check_type, warn
+from otfs_torch._config import Reader
+from otfs_torch._config.classes import parameters_of
+from otfs_torch._config.describing import describe_as, names_own_class
 from otfs_torch._files import find_file, write_atomically
 from otfs_torch._version import __version__
+from otfs_torch.channel.descriptions import Paths
 from otfs_torch.grid import Grid
-from otfs_torch.link import Link
+from otfs_torch.link import Link, is_replaced
+from otfs_torch.receivers.neural import NeuralDetector
 
 _FORMAT_VERSION = 1
 _HEADER_KEY = "otfs_torch"
@@ -35,11 +39,13 @@ def save_model(
     """Write `link` to the file `path`, or to `model.safetensors` if `path` is a folder.
 
     The write is atomic. `info` is any JSON data to keep with the model, for `model_info`. Of a
-    part of your own, the weights and the class's name are saved.
+    part of your own, the weights and the class's name are saved. A link that `load_model` could
+    not build again is refused, such as a subclass that overrides `Link`'s methods.
     """
     check_type("link", link, Link)
     tensors: dict[str, Tensor] = {}
-    settings = {"grid": describe(link.grid), **describe(link, tensors, skip="grid")}
+    settings = {"grid": describe_as(Grid, link.grid), **describe_as(Link, link, tensors, "grid")}
+    _check_is_loadable(link, settings, tensors)
     for name, value in link.state_dict().items():
         check_finite(f"the weight {name}", value)
         value = value.detach().cpu().resolve_conj()
@@ -53,6 +59,8 @@ def save_model(
         "info": _checked_info(info),
         "checksum": checksum(tensors),
     }
+    if isinstance(link.detector, NeuralDetector) and link.detector.needs_shared_variances:
+        description["needs_shared_variances"] = True
     description["link_checksum"] = _link_checksum(description)
     target = Path(path).expanduser()
     target = target / MODEL_FILE if target.is_dir() else target
@@ -79,12 +87,77 @@ def load_model(
     """
     path, description, tensors = _read(name_or_path)
     parts = parts if detector is None else {**parts, "detector": detector}
-    reader = Reader(str(path), "link", tensors=tensors)
-    settings = {key: value for key, value in description["link"].items() if key not in parts}
+    return _load(path, description, tensors, parts)
+
+
+def load_transmitter(name_or_path: str | os.PathLike[str]) -> Link:
+    """`load_model` with the default receiver, so that a detector of your own is not needed."""
+    path, description, tensors = _read(name_or_path)
+    receiver = ("weights.detector.", "weights.estimator.")
+    kept = {key: value for key, value in tensors.items() if not key.startswith(receiver)}
+    return _load(path, description, kept, {"detector": None, "estimator": None})
+
+
+def own_parts(name_or_path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
+    """The saved settings of the parts that `load_model` must be given, by argument."""
+    settings = _read(name_or_path)[1]["link"]
+    return {name: part for name, part in settings.items() if names_own_class(part)}
+
+
+def is_plain_link(link: Link) -> bool:
+    """Whether `link` does all that it does as a `Link`: a subclass may only add helpers."""
+    ancestors = type(link).__mro__
+    added = {name for kind in ancestors[: ancestors.index(Link)] for name in vars(kind)}
+    overridden = {name for name in added & vars(Link).keys() if not name.startswith("__")}
+    extras = {name.partition(".")[0] for name in link.state_dict()} - parameters_of(Link).keys()
+    return not extras and overridden <= {"extra_repr"} and "__call__" not in added
+
+
+def mark_as_trained(link: Link) -> None:
+    """Tell a `NeuralDetector` that its weights are trained on `link`."""
+    if isinstance(link.detector, NeuralDetector):
+        one = torch.ones(1, dtype=torch.long, device=link.constellation.points().device)
+        with torch.no_grad():
+            link.detector.mark_trained_on(link.operator(Paths(one.float(), 0 * one, 0 * one)))
+
+
+def _check_is_loadable(link: Link, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    if not is_plain_link(link):
+        raise ValueError(
+            f"this {type(link).__name__} overrides Link's methods or adds weights, which "
+            "load_model could not build again; save its state_dict, or move the change into a part"
+        )
+    own = {name: getattr(link, name) for name, part in settings.items() if names_own_class(part)}
+    reader = Reader("the link could not be loaded again", tensors=tensors)
+    shapes = [
+        {name: value.shape for name, value in each.state_dict().items()}
+        for each in (link, _build(reader, settings, own))
+    ]
+    if changed := sorted({name for name, _ in shapes[0].items() ^ shapes[1].items()}):
+        raise reader.error(f"its settings do not give its weights {', '.join(changed)}")
+
+
+def _build(reader: Reader, saved: Mapping[str, Any], parts: Mapping[str, Any]) -> Link:
+    settings = {key: value for key, value in saved.items() if key not in parts}
     grid = reader.at("grid").convert(Grid, settings.pop("grid", None))
+    reader = reader.knowing(grid=grid)
     # New networks draw their first weights, which must not disturb the caller's random numbers.
     with torch.random.fork_rng(devices=[]):
-        link = reader.knowing(grid=grid).build(Link, settings, **parts)
+        arguments = reader.arguments(Link, settings, parts) | dict(parts)
+    if "estimator" not in parts and is_replaced(
+        arguments.get("estimator"), arguments.get("detector")
+    ):
+        # Release 0.1 saved such an estimator, and never used it to detect.
+        warn(f"{reader.source}: its estimator is left out, since refine_channel_at replaces it")
+        del arguments["estimator"]
+    return reader.call(Link, **arguments)
+
+
+def _load(
+    path: Path, description: dict[str, Any], tensors: dict[str, Tensor], parts: dict[str, Any]
+) -> Link:
+    reader = Reader(str(path), "link", tensors=tensors)
+    link = _build(reader, description["link"], parts)
     link = link.double() if description.get("double") else link
     state, expected = {}, link.state_dict()
     for key, value in tensors.items():
@@ -96,6 +169,10 @@ def load_model(
         link.load_state_dict(state)
     except RuntimeError as error:
         raise reader.error(f"the weights do not fit: {error}") from None
+    if isinstance(link.detector, NeuralDetector) and description.get("needs_shared_variances"):
+        link.detector.needs_shared_variances = True
+    else:
+        mark_as_trained(link)
     return link.eval()
 
 

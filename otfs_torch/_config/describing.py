@@ -42,6 +42,13 @@ def describe(value: Any, tensors: dict[str, Tensor] | None = None, skip: str = "
     kind: Any = value if inspect.isfunction(value) else type(value)
     if not is_ours(kind):
         return _describe_own(value, kind)
+    return describe_as(kind, value, tensors, skip)
+
+
+def describe_as(
+    kind: type, value: Any, tensors: dict[str, Tensor] | None = None, skip: str = ""
+) -> dict[str, Any]:
+    """`describe` with the arguments of the library's class `kind`, which may be a base class."""
     special = value._settings() if hasattr(value, "_settings") else {}
     settings = {"type": kind.__name__} if len(family_of(root_of(kind))) > 1 else {}
     for name in parameters_of(kind):
@@ -51,12 +58,30 @@ def describe(value: Any, tensors: dict[str, Tensor] | None = None, skip: str = "
     return settings
 
 
-def _describe_own(value: Any, kind: Any) -> dict[str, Any]:
-    """A user's part: where its class is, and those of its arguments that it keeps as plain data."""
+def names_own_class(settings: Any) -> bool:
+    """Whether a described part is a user's, or holds one."""
+    if not isinstance(settings, Mapping):
+        return False
+    return ":" in str(settings.get("type")) or any(map(names_own_class, settings.values()))
+
+
+def is_same_class(named: Any, saved: Mapping[str, Any]) -> bool:
+    """Whether `file.py:Name`, or settings of that type, name the user's class that was `saved`."""
+    name = str(named.get("type") if isinstance(named, Mapping) else named)
+    return ":" in name and name.rpartition(":")[2] == str(saved.get("type")).rpartition(":")[2]
+
+
+def address_of(kind: Any) -> str:
+    """`module:Name` or `file.py:Name`."""
     where = kind.__module__ or "__main__"
     if where.startswith(USER_FILE):
         where = sys.modules[where].__file__
-    settings: dict[str, Any] = {"type": f"{where}:{kind.__qualname__}"}
+    return f"{where}:{kind.__qualname__}"
+
+
+def _describe_own(value: Any, kind: Any) -> dict[str, Any]:
+    """A user's part: where its class is, and those of its arguments that it keeps as plain data."""
+    settings: dict[str, Any] = {"type": address_of(kind)}
     for name in parameters_of(kind) if isinstance(kind, type) else ():
         argument = getattr(value, name, ...)
         if _is_plain(argument):

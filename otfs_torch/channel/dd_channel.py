@@ -64,7 +64,6 @@ class DDChannel(nn.Module):
         check_channel(channel, self.grid, waveform, self.check_values)
         if self.check_values:
             check_finite("waveform", waveform)
-            warn_of_grid_limits(channel, self.grid)
         batch = waveform.shape[:-1]
         if not expands_to(channel.batch_shape, batch):
             if not expands_to(batch, channel.batch_shape):
@@ -78,7 +77,10 @@ class DDChannel(nn.Module):
             response = build_response(channel, self.grid, batch, waveform.dtype)
             frames = received.reshape(-1, self.grid.num_samples)
             received = response.forward(frames).reshape(received.shape)
-        return _add_noise(received, noise_var, noise, generator, self.check_values)
+        received = _add_noise(received, noise_var, noise, generator, self.check_values)
+        if self.check_values:
+            warn_of_grid_limits(channel, self.grid, noise_var)
+        return received
 
     def extra_repr(self) -> str:
         return repr(self.grid)

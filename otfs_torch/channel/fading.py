@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_choice, check_count, check_memory, check_number, check_type
-from otfs_torch._tensors import complex_dtype, real_dtype, tones
+from otfs_torch._tensors import complex_dtype, matmul, real_dtype, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths
 from otfs_torch.channel.mean_power import LEAST_SHARE, coherent_power, kept_share
 from otfs_torch.channel.models import ChannelModel, Draws
@@ -266,7 +266,7 @@ class FadingChannel(ChannelModel):
         onto_lags = onto_lags.scatter(1, lags - first, shape * amplitude.unsqueeze(-1))
         frequency = doppler / (grid.num_doppler * grid.symbol_period)
         basis = tones(frequency, -grid.prefix_length, grid.num_samples, dtype)
-        return LowRankTaps(gain @ onto_lags.to(dtype), basis, first)
+        return LowRankTaps(matmul(gain, onto_lags.to(dtype)), basis, first)
 
 
 def _check_switches(model: RandomPaths | FadingChannel) -> None:

@@ -8,17 +8,22 @@ from torch import Tensor
 from otfs_torch._checks import is_readable, warn
 from otfs_torch._tensors import power
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.response import sinc_taps
 from otfs_torch.grid import Grid
 
 # Sinc tails always pass the last path, so taps warn only when a real share of the power does.
 _NOTABLE_SHARE = 0.02
+# Interference of this share of the noise costs 1 dB.
+_NOTABLE_OVER_NOISE = 0.25
+_ROUNDING = 1e-7
 _PROBES = 16
 
 
-def warn_of_grid_limits(channel: Channel, grid: Grid) -> None:
+def warn_of_grid_limits(channel: Channel, grid: Grid, noise_var: float | Tensor | None) -> None:
+    """Faint late taps warn only at a `noise_var` that they stand out of."""
     if not is_readable(next(iter(channel.tensors().values()))):
         return
-    if exceeds_delay(channel, grid.pad_length):
+    if exceeds_delay(channel, grid.pad_length) or _interferes(channel, grid, noise_var):
         warn(
             f"a channel delay is longer than the padding (pad_length={grid.pad_length}); the "
             "interference between symbols is simulated, and what passes the frame's end is lost"
@@ -49,6 +54,24 @@ def exceeds_doppler(channel: Channel, grid: Grid, fastest: float) -> bool:
     cycles = min(0.5, fastest / (grid.num_doppler * grid.symbol_period))
     largest_change = (2 * math.sin(math.pi * cycles)) ** 2
     return bool(power(later - now).sum() > (1 + _NOTABLE_SHARE) * largest_change * power(now).sum())
+
+
+def _interferes(channel: Channel, grid: Grid, noise_var: float | Tensor | None) -> bool:
+    """Whether the taps past the padding bring more from the previous symbol than noise hides."""
+    if isinstance(noise_var, Tensor):
+        noise_var = float(noise_var.detach().double().mean()) if is_readable(noise_var) else None
+    if not noise_var or (isinstance(channel, Paths) and not channel.delay.is_floating_point()):
+        return False
+    if isinstance(channel, Paths):
+        lags, shape = sinc_taps(channel.delay.detach())
+        powers = (shape * channel.gain.detach().abs().unsqueeze(-1)).square()
+    else:
+        powers = power(_probe(channel, 0)).mean(-2)
+        lags = torch.arange(powers.shape[-1], device=powers.device) + channel.first_lag
+    block = grid.num_cells if grid.padding == "rcp" else grid.num_delay
+    foreign = (powers * ((lags - grid.pad_length) / block).clamp(0, 1)).sum()
+    hidden = _NOTABLE_OVER_NOISE * noise_var * channel.batch_shape.numel()
+    return bool(foreign > hidden + _ROUNDING * powers.sum())
 
 
 def _probe(channel: Taps | LowRankTaps, offset: int) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 
 from otfs_torch._checks import check_choice
+from otfs_torch._config.describing import is_same_class
 from otfs_torch._files import shipped_names
 from otfs_torch._yaml import overridden
 from otfs_torch.cli.options import (
@@ -21,6 +22,7 @@ from otfs_torch.cli.options import (
     print_table,
     resumed_record,
 )
+from otfs_torch.model_files import own_parts
 
 _DESCRIPTION = """Compare systems on a scenario, with the same channels and noise for each.
 
@@ -33,8 +35,9 @@ def main(argv: Sequence[str]) -> int:
     args, overrides = parse_with_overrides(_parser(), argv)
 
     from otfs_torch.experiments import benchmark, load_scenario
-    from otfs_torch.experiments.benchmarking import resolve_device
-    from otfs_torch.experiments.runs import SCENARIO_RECORD, new_folder, rank_and_count
+    from otfs_torch.experiments.devices import resolve_device
+    from otfs_torch.experiments.run_files import SCENARIO_RECORD
+    from otfs_torch.experiments.runs import new_folder, rank_and_count
 
     record = resumed_record(args, SCENARIO_RECORD)
     source = args.scenario or record
@@ -96,12 +99,23 @@ def _systems(listed: Any, args: argparse.Namespace) -> dict[str, Any]:
     names = listed if args.systems is None else args.systems
     kept = [check_choice("--systems", name, listed) for name in names]
     systems = {name: listed[name] for name in kept}
-    for text in args.detector:
-        detector = parse_detector(text)
-        name = text.rpartition(":")[2] if isinstance(detector, str) else text
-        systems[_unused(name, systems)] = {"detector": detector}
+    detectors = {text: parse_detector(text) for text in args.detector}
+    # A model that trained a user's class takes the --detector that names it, with its weights.
+    trained = {}
     for path in args.model:
-        systems[_unused(path, systems)] = {"model": path}
+        saved = own_parts(path).get("detector", {})
+        fitting = [text for text in detectors if is_same_class(detectors[text], saved)]
+        if saved and not fitting and ":" in saved["type"]:
+            kind = saved["type"].rpartition(":")[2]
+            raise ValueError(f"{path} trained your own detector; add --detector FILE.py:{kind}")
+        trained[path] = fitting[:1]
+    for text in args.detector:
+        if [text] not in trained.values():
+            name = text.rpartition(":")[2] if isinstance(detectors[text], str) else text
+            systems[_unused(name, systems)] = {"detector": detectors[text]}
+    for path in args.model:
+        own = {"detector": detectors[trained[path][0]]} if trained[path] else {}
+        systems[_unused(path, systems)] = {"model": path, **own}
     if args.code_rate is None:
         return systems
     return {
@@ -125,9 +139,12 @@ def _process_group(device: torch.device) -> Iterator[None]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or dist.is_initialized():
         yield
         return
+
+    from otfs_torch.experiments.devices import process_backend
+
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    dist.init_process_group(process_backend(device.type))
     try:
         yield
     finally:

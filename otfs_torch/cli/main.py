@@ -2,8 +2,11 @@
 
 import argparse
 import contextlib
+import functools
 import importlib
+import io
 import logging
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -33,6 +36,10 @@ _CHATTY_LOGGERS = (
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `otfs-torch` with `argv`, by default the command line, and return its exit code."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # A pipe in a legacy code page lacks signs such as ×, and a user's names may have any.
+            stream.reconfigure(errors="backslashreplace")
     traces = "--traceback" in argv
     argv = [word for word in argv if word != "--traceback"]
     if not argv or argv[0].startswith("-"):
@@ -44,13 +51,23 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise ValueError(f"there is no command {argv[0]!r}; {nearest(argv[0], _COMMANDS)}")
         command = importlib.import_module(f"otfs_torch.cli.{argv[0]}")
         with warnings.catch_warnings(), _without_chatter():
-            warnings.showwarning = lambda message, *_: report("warning", message)
+            # Each is told once, and the notes on calibration stand under their table.
+            once = functools.cache(functools.partial(report, "warning"))
+            warnings.showwarning = lambda message, *_: once(str(message))
+            if argv[0] in ("train", "benchmark", "leaderboard"):
+                warnings.filterwarnings("ignore", ".*where its LLRs predict")
             return int(command.main(argv[1:]))
     except (*_MISTAKES, OSError, FloatingPointError, MemoryError) as error:
         if traces:
             raise
         report("error", error)
         return _BAD_INPUT if isinstance(error, _MISTAKES) else _FAILED
+    except RuntimeError as error:
+        # torch has no class of its own for the CPU allocator's failure.
+        if traces or not re.search("allocate memory|not enough memory|out of memory", str(error)):
+            raise
+        report("error", "out of memory; use a smaller batch or grid")
+        return _FAILED
     except KeyboardInterrupt:
         report("stopped", "interrupted")
         return _INTERRUPTED

@@ -13,10 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from otfs_torch._checks import check_choice, check_count
-from otfs_torch._files import shipped_names, write_atomically
+from otfs_torch._files import shipped_names, unless_locked, write_atomically
 from otfs_torch.cli.options import new_parser, parse_with_overrides, print_table
 from otfs_torch.link import Link
-from otfs_torch.model_files import MODEL_FILE, load_model, model_info
+from otfs_torch.model_files import MODEL_FILE, load_model, load_transmitter, model_info
 from otfs_torch.spectrum import DAC
 
 if TYPE_CHECKING:
@@ -108,7 +108,10 @@ def _draw(args: argparse.Namespace, scenario: "Scenario", links: Mapping[str, Li
     affordable = max(1, _SAMPLES_FOR_PEAKS // scenario.grid.num_samples)
     frames, seed = args.frames or min(_PEAK_FRAMES, affordable), scenario.benchmark.seed
     with _folder(args, f"{scenario.name}-spectrum", ["spectrum.png", "papr.png"]) as folder:
-        reports = {n: measure_transmitter(k, scenario, frames, seed=seed) for n, k in links.items()}
+        reports = {
+            name: measure_transmitter(link, scenario, frames, seed=seed, dac=dac)
+            for name, link in links.items()
+        }
         save_spectrum(links, scenario, folder / "spectrum.png", dac)
         peaks = plot_papr({name: report.papr_db for name, report in reports.items()})
         save_figure(peaks.figure, folder / "papr.png")
@@ -130,7 +133,8 @@ def _scenario_and_systems(
     listed = scenario.benchmark.systems
     names = args.systems if args.systems is not None else listed if source else []
     systems = {name: listed[name] for name in (check_choice("--systems", n, listed) for n in names)}
-    return scenario, {**systems, **{model: load_model(model) for model in models}}
+    load = load_model if args.trade_off else load_transmitter
+    return scenario, {**systems, **{model: load(model) for model in models}}
 
 
 def _scenario_of(model: str) -> Any:
@@ -144,7 +148,7 @@ def _scenario_of(model: str) -> Any:
         # Its systems are left out, since they may name code, and a model file must not run any.
         benchmark = {**recipe["scenario"].get("benchmark", {}), "systems": {}}
         return {**recipe["scenario"], "benchmark": benchmark}
-    link = load_model(model)
+    link = load_transmitter(model)
     bins = getattr(link.precoder, "mask", None)
     mask = None if bins is None else Mask(tuple(forbidden_bins(link.grid, ~bins)))
     awgn = FixedPaths((0,), (0,), fading="none")
@@ -223,7 +227,8 @@ def _report(rows: _Rows, folder: Path) -> None:
 
     text = io.StringIO()
     csv.writer(text).writerows([as_csv_text(name), *values] for name, *values in rows)
-    write_atomically(folder / _TABLE, text.getvalue())
+    with unless_locked(folder / _TABLE):
+        write_atomically(folder / _TABLE, text.getvalue())
     table = Table(box=None, pad_edge=False)
     for index, heading in enumerate(rows[0]):
         table.add_column(heading, justify="right" if index else "left", no_wrap=True)

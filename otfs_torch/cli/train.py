@@ -28,7 +28,8 @@ def main(argv: Sequence[str]) -> int:
     args, overrides = parse_with_overrides(parser, argv)
 
     from otfs_torch.experiments import load_recipe, load_results, train
-    from otfs_torch.experiments.runs import RECIPE_RECORD, rank_and_count
+    from otfs_torch.experiments.run_files import RECIPE_RECORD
+    from otfs_torch.experiments.runs import rank_and_count
     from otfs_torch.experiments.training import UnmetLimitsError
 
     record = resumed_record(args, RECIPE_RECORD)

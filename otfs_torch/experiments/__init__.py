@@ -2,6 +2,7 @@
 
 from otfs_torch.experiments.autoencoder import Autoencoder
 from otfs_torch.experiments.benchmarking import benchmark
+from otfs_torch.experiments.conditions import CalibrationWarning
 from otfs_torch.experiments.data import FrameDataModule, FrameDataset
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.masks import Mask
@@ -38,6 +39,7 @@ __all__ = [
     "Autoencoder",
     "BitErrorRate",
     "BitwiseMutualInformation",
+    "CalibrationWarning",
     "FrameDataModule",
     "FrameDataset",
     "FrameErrorRate",

@@ -9,14 +9,16 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from otfs_torch._checks import check_number, check_type, is_readable, nearest
+from otfs_torch._checks import check_number, check_type, is_readable, nearest, warn
 from otfs_torch.experiments.data import FrameDataModule
+from otfs_torch.experiments.devices import check_device
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.limits import Limits
 from otfs_torch.experiments.metrics import BitErrorRate, BitwiseMutualInformation, cross_entropy
 from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import Link
+from otfs_torch.model_files import mark_as_trained
 
 _WARM_UP = 0.03
 _FINAL_RATE = 0.02
@@ -25,7 +27,7 @@ _FINAL_RATE = 0.02
 class Autoencoder(lightning.LightningModule):
     """Trains every parameter of a link, end to end, on the bits' cross-entropy.
 
-    It brings its own `FrameDataModule`, so `Trainer(max_steps=500).fit(Autoencoder(link, name))`
+    It brings its own `FrameDataModule`, so `trainer.fit(Autoencoder(link, name))`
     is enough. It uses Adam, whose rate falls along a cosine if the trainer has an end. It logs
     `loss`, and `val_loss` (both in bits per bit) and `val_ber`.
 
@@ -41,7 +43,8 @@ class Autoencoder(lightning.LightningModule):
         learning_rates: other rates for parts, by dotted name, such as `{"precoder": 0.03}`.
         freeze: the dotted names of parts to leave as they are, such as `["detector.steps"]`.
         max_papr99_db: a limit on the 99th percentile of `spectrum.papr_db`.
-        max_out_of_band_db: a limit on the share of the power in the mask's `out_of_band` bands.
+        max_out_of_band_db: a limit on the share of the power in the mask's `out_of_band` bands,
+            behind the scenario's amplifier if it has one.
 
     The other arguments are those of `FrameDataModule`.
     """
@@ -87,6 +90,11 @@ class Autoencoder(lightning.LightningModule):
         for part in [freeze] if isinstance(freeze, str) else freeze:
             for parameter in self._parameters_of(part):
                 parameter.requires_grad_(False)
+        steps = getattr(link.detector, "steps", None)
+        if isinstance(steps, nn.Module) and any(part.requires_grad for part in steps.parameters()):
+            mark_as_trained(link)
+        if getattr(link.detector, "refiner", None) is not None and link.pilot is None:
+            warn("refine_channel_at has no effect, since the link has no pilot")
         limits = {"papr99_db": max_papr99_db, "out_of_band_db": max_out_of_band_db}
         stated = {name: limit for name, limit in limits.items() if limit is not None}
         self._limits = Limits(self.scenario, stated, seed) if stated else None
@@ -104,6 +112,9 @@ class Autoencoder(lightning.LightningModule):
             raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
         if self._trainer is not None:
             self.log("loss", loss, prog_bar=True, batch_size=len(frames))
+        if self._trainer is not None and self.trainer.world_size > 1:
+            # DDP waits for a gradient of every weight, even of one that this link does not use.
+            loss = loss + 0 * sum(weight.sum().real for weight in self.link.parameters())
         if self._limits is None:
             return loss
         if self._trainer is None:
@@ -131,6 +142,7 @@ class Autoencoder(lightning.LightningModule):
                 f"precision={self.trainer.precision!r} would keep phases and nulls in half "
                 "precision; use 'bf16-mixed'"
             )
+        check_device(self.trainer.strategy.root_device)
         self.frames.trainer = self.trainer
 
     def train_dataloader(self) -> DataLoader[Frames]:

@@ -13,22 +13,26 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from otfs_torch._checks import TooLargeError, check_count, check_type
+from otfs_torch._checks import TooLargeError, check_count, check_type, warn
 from otfs_torch._config import Reader
-from otfs_torch.experiments.frames import Frames, concatenate
+from otfs_torch._files import unless_locked
+from otfs_torch.experiments.conditions import CalibrationWarning
+from otfs_torch.experiments.devices import resolve_device
+from otfs_torch.experiments.fairness import warn_of_channel, warn_of_system
+from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.measuring import NUM_FIGURES, empty_point, measure, tally
 from otfs_torch.experiments.plots import plot_error_rates, save_figure
 from otfs_torch.experiments.progress import Display
-from otfs_torch.experiments.records import full_description, record_systems
+from otfs_torch.experiments.records import changed_systems, full_description, record_systems
 from otfs_torch.experiments.results import RESULTS_FILE, Point, Results, load_results
+from otfs_torch.experiments.run_files import SCENARIO_RECORD
 from otfs_torch.experiments.runs import (
-    SCENARIO_RECORD,
-    changed_keys,
     check_run_options,
     environment,
     open_run,
     rank_and_count,
     seeded,
+    warn_of_changes,
 )
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, Sweep, anchored, load_scenario
 from otfs_torch.experiments.systems import System, build_system
@@ -38,7 +42,6 @@ from otfs_torch.model_files import save_model
 SystemLike = System | Link | Mapping[str, Any] | Callable[..., Tensor]
 # Frames are seeded in blocks and counted in rounds. Both depend on the grid alone, so neither the
 # batch size nor the number of processes can change a result.
-_CELLS_PER_BLOCK = 2**14
 _BLOCKS_PER_ROUND = 8
 _MOST_BLOCKS_PER_ROUND = 4096
 _CELLS_PER_BATCH = {"cpu": 2**15, "cuda": 2**21}
@@ -87,12 +90,14 @@ def benchmark(
         check_count("batch_size", batch_size)
     chosen = scenario.benchmark.systems if systems is None else anchored(systems, Path())
     built = build_systems(scenario, chosen, device)
+    warn_of_channel(scenario, [system.link for system in built.values()])
     folder = None if out is None else Path(out).expanduser()
     recorded, files = record_systems(chosen, built, folder)
     scenario = scenario.with_sweep(systems=recorded)
     if folder is None or rank_and_count()[0] > 0:
         return run_sweep(scenario, built, None, batch_size, device, progress)
-    with open_run(folder, SCENARIO_RECORD, scenario.settings(), _reread, resume, overwrite):
+    settings, sources = scenario.settings(), [Path(scenario.source)]
+    with open_run(folder, SCENARIO_RECORD, settings, _reread, resume, overwrite, sources):
         for path, link in files.items():
             # The results, once there are any, tell whether a resumed link is still the same.
             if not (folder / RESULTS_FILE).exists():
@@ -110,6 +115,7 @@ def build_systems(
     built = {}
     for name, system in systems.items():
         check_type("a system's name", name, str)
+        chose_pilot = isinstance(system, Mapping) and "pilot" in system
         if isinstance(system, Link):
             system = System(system)
         elif not isinstance(system, System):
@@ -119,6 +125,7 @@ def build_systems(
         if system.link.grid != scenario.grid:
             raise ValueError(f"{name!r} has {system.link.grid}, and the scenario {scenario.grid}")
         reader.at(name).call(rehearse, name, system, scenario, device)
+        warn_of_system(name, system, scenario, chose_pilot)
         built[name] = system
     return built
 
@@ -144,7 +151,7 @@ def run_sweep(
     runner = _Runner(scenario, systems, batch_size, resolve_device(device))
     links = {name: full_description(system) for name, system in systems.items()}
     results = Results(scenario.settings(), environment(runner.device), links=links)
-    results.points = _earlier_points(folder, links)
+    results.points = _earlier_points(folder, results)
     sweep, saved_at = scenario.benchmark, time.monotonic()
     display = Display(progress and runner.rank == 0)
     with contextlib.ExitStack() as stack, torch.no_grad():
@@ -163,24 +170,13 @@ def run_sweep(
             display.write(f"{title}: done after {_frames_used(points)}")
     if folder is not None:
         results.save(folder)
-        save_figure(plot_error_rates(results).figure, folder / "ber.png")
-        if any(point.code_rate is not None for point in results.points):
-            save_figure(plot_error_rates(results, rate="fer").figure, folder / "fer.png")
+        is_coded = any(point.code_rate is not None for point in results.points)
+        for rate in ["ber", "fer"] if is_coded else ["ber"]:
+            with unless_locked(folder / f"{rate}.png"):
+                save_figure(plot_error_rates(results, rate=rate).figure, folder / f"{rate}.png")
+    for note in results.notes():
+        warn(note, CalibrationWarning)
     return results
-
-
-def resolve_device(device: torch.device | str | None) -> torch.device:
-    if device is None or device == "auto":
-        if not torch.cuda.is_available():
-            return torch.device("cpu")
-        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-    try:
-        chosen = torch.device(device)
-    except RuntimeError:
-        raise ValueError(f"device must be like 'cpu' or 'cuda:0', got {device!r}") from None
-    if chosen.type == "cuda" and not torch.cuda.is_available():
-        raise ValueError(f"device is {str(device)!r}, and torch finds no CUDA device")
-    return chosen
 
 
 class _Runner:
@@ -199,7 +195,7 @@ class _Runner:
         }
         self.rank, self.ranks = rank_and_count()
         cells = scenario.grid.num_cells
-        self.block = max(1, min(256, _CELLS_PER_BLOCK // cells))
+        self.block = scenario.frames_per_block
         fitted = max(1, _CELLS_PER_BATCH.get(device.type, _CELLS_PER_BATCH["cpu"]) // cells)
         self.batch_sizes = dict.fromkeys(systems, batch_size or fitted)
 
@@ -225,7 +221,7 @@ class _Runner:
                 figures[row, :, position - start : end - start] = batch.cpu()
                 position = end
         if self.ranks > 1:
-            figures = figures.to(self.device)
+            figures = figures.to(self.device if "nccl" in dist.get_backend() else "cpu")
             dist.all_reduce(figures)
         return figures.cpu()
 
@@ -237,21 +233,15 @@ class _Runner:
 
     def _draw(self, system: System, snr_db: float, start: int, stop: int) -> Frames:
         sweep = self.scenario.benchmark
-        blocks = [
-            self.scenario.draw(
-                self.block,
-                system.num_bits,
-                snr_db,
-                seed=sweep.seed,
-                split=sweep.split,
-                index=(index,),
-                dtype=system.link.constellation._anchor.dtype,
-                device=self.device,
-            )
-            for index in range(start // self.block, -(-stop // self.block))
-        ]
-        offset = start % self.block
-        return concatenate(blocks)[offset : offset + stop - start]
+        return self.scenario.numbered_frames(
+            range(start, stop),
+            system.num_bits,
+            snr_db,
+            seed=sweep.seed,
+            split=sweep.split,
+            dtype=system.link.constellation._anchor.dtype,
+            device=self.device,
+        )
 
 
 def _points_at(results: Results, systems: Mapping[str, System], snr_db: float) -> dict[str, Point]:
@@ -279,15 +269,17 @@ def _frames_used(points: Mapping[str, Point]) -> str:
     return f"{max(point.frames for point in points.values()):,} frames"
 
 
-def _earlier_points(folder: Path | None, links: Mapping[str, Any]) -> list[Point]:
+def _earlier_points(folder: Path | None, results: Results) -> list[Point]:
     """What the first process finds in its folder, for every process."""
     shared: list[list[Point]] = [[]]
     if folder is not None and (folder / RESULTS_FILE).is_file():
         earlier = load_results(folder)
-        if changed := changed_keys(earlier.links, links):
+        if changed := changed_systems(earlier.links, results.links):
             raise ValueError(
                 f"{folder} cannot be resumed, since its systems have changed: {', '.join(changed)}"
             )
+        # Each device draws other frames from the same seed.
+        warn_of_changes(folder, earlier.environment, {"device": results.environment["device"]})
         shared = [earlier.points]
     if rank_and_count()[1] > 1:
         dist.broadcast_object_list(shared)

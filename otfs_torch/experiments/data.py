@@ -16,7 +16,8 @@ from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario, snr_ra
 class FrameDataset(Dataset[Frames]):
     """Batches of a scenario's frames. Item i is always the same batch of `batch_size` frames.
 
-    Use it with `DataLoader(dataset, batch_size=None)`. The splits never share a frame.
+    Use it with `DataLoader(dataset, batch_size=None)`. The splits never share a frame. Each batch
+    is one draw, so another `batch_size` gives other frames, unless the set is `fixed`.
 
     Args:
         scenario: a `Scenario`, or what `load_scenario` takes.
@@ -28,6 +29,8 @@ class FrameDataset(Dataset[Frames]):
         seed: another one gives other frames.
         dtype: complex64 or complex128.
         device: where the frames are drawn.
+        fixed: cut the batches from one sequence that `batch_size` does not change. It is the
+            sequence that a benchmark of the same seed and split runs.
     """
 
     def __init__(
@@ -41,6 +44,8 @@ class FrameDataset(Dataset[Frames]):
         seed: int = 0,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str = "cpu",
+        *,
+        fixed: bool = False,
     ) -> None:
         self.scenario = load_scenario(scenario)
         self.num_bits = check_count("num_bits", num_bits)
@@ -49,7 +54,7 @@ class FrameDataset(Dataset[Frames]):
         self.num_batches = check_count("num_batches", num_batches)
         self.split = check_choice("split", split, SPLITS)
         self.seed = check_count("seed", seed, 0)
-        self.dtype, self.device = dtype, device
+        self.dtype, self.device, self.fixed = dtype, device, fixed
 
     def __len__(self) -> int:
         return self.num_batches
@@ -57,16 +62,13 @@ class FrameDataset(Dataset[Frames]):
     def __getitem__(self, index: int) -> Frames:
         if not -self.num_batches <= index < self.num_batches:
             raise IndexError(f"index {index} is outside a dataset of {self.num_batches} batches")
-        return self.scenario.draw(
-            self.batch_size,
-            self.num_bits,
-            self.snr_db,
-            seed=self.seed,
-            split=self.split,
-            index=(index % self.num_batches,),
-            dtype=self.dtype,
-            device=self.device,
-        )
+        index, size = index % self.num_batches, self.batch_size
+        options: dict[str, Any] = {"seed": self.seed, "split": self.split}
+        options |= {"dtype": self.dtype, "device": self.device}
+        if self.fixed:
+            numbers = range(index * size, (index + 1) * size)
+            return self.scenario.numbered_frames(numbers, self.num_bits, self.snr_db, **options)
+        return self.scenario.draw(size, self.num_bits, self.snr_db, index=(index,), **options)
 
 
 class FrameDataModule(lightning.LightningDataModule):
@@ -74,7 +76,7 @@ class FrameDataModule(lightning.LightningDataModule):
 
     A training batch depends on the seed, the batches done so far and the process's rank. So ranks
     draw different frames, and a resumed run goes on with the frames of an unbroken one. Frames are
-    drawn on the trainer's device, in its precision.
+    drawn on the trainer's device, in its precision. All of them change with `batch_size`.
 
     Args:
         batches_per_epoch: training batches between validations.

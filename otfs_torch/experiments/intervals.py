@@ -2,10 +2,9 @@
 
 import math
 
-import torch
+from scipy import special
 
 _TAIL = 0.025
-_NORMAL_QUANTILE = 1.959964
 
 
 def burst_interval(frames: int, total: int, squares: int, largest: int) -> tuple[float, float]:
@@ -42,29 +41,9 @@ def paired_ratio(sums: list[int]) -> tuple[float, float, float]:
     scatter = first_squares - 2 * ratio * products + ratio**2 * second_squares
     scatter = max(scatter, 0) + (1 + ratio**2) / 2
     bursts = min(first**2 / first_squares, second**2 / second_squares)
-    factor = math.exp(_student_quantile(bursts) * math.sqrt(scatter) / first)
+    factor = math.exp(special.stdtrit(bursts, 1 - _TAIL) * math.sqrt(scatter) / first)
     return ratio, ratio / factor, ratio * factor
 
 
-def _student_quantile(freedom: float) -> float:
-    """The 97.5% point by its series in 1/freedom, which is within 1% from 3 degrees on."""
-    z = _NORMAL_QUANTILE
-    terms = (
-        z,
-        (z**3 + z) / 4,
-        (5 * z**5 + 16 * z**3 + 3 * z) / 96,
-        (3 * z**7 + 19 * z**5 + 17 * z**3 - 15 * z) / 384,
-    )
-    return sum(term / freedom**power for power, term in enumerate(terms))
-
-
 def _gamma_quantile(mean: float, variance: float, probability: float) -> float:
-    shape = torch.tensor(mean**2 / variance, dtype=torch.float64)
-    low, high = 0.0, float(shape + 10 * shape.sqrt() + 10)
-    for _ in range(50):
-        middle = (low + high) / 2
-        if torch.special.gammainc(shape, shape.new_tensor(middle)) < probability:
-            low = middle
-        else:
-            high = middle
-    return low * variance / mean
+    return float(special.gammaincinv(mean**2 / variance, probability)) * variance / mean

@@ -28,15 +28,15 @@ def leaderboard_markdown(boards: Sequence[Results]) -> str:
     for results in boards:
         name, description = (results.scenario[key] for key in ("name", "description"))
         parts += [f"### {name}", description and f"{description}."]
-        parts += [_systems_table(results), _paired_table(results)]
+        parts += [_systems_table(results), *results.notes(), _paired_table(results)]
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
 def _systems_table(results: Results) -> str:
-    """A table of each system's BERs, the SNR that it needs for 1e-3, and its time per frame."""
+    """Each system's BERs, the SNR that it needs for 1e-3, its time and what it knew."""
     points = sorted({point.snr_db for point in results.points})
     heading = ["System", *(f"{snr:g} dB" for snr in points), "SNR for 1e-3", "ms a frame"]
-    rows = [heading, ["---", *["--:"] * (len(heading) - 1)]]
+    rows = [[*heading, "Told"], ["---", *["--:"] * (len(heading) - 1), "---"]]
     for system in results.systems:
         curve = results.curve(system)
         needed = results.snr_for(system, _TARGET_BER)
@@ -48,6 +48,7 @@ def _systems_table(results: Results) -> str:
                 *(markdown_ber(point) for point in curve),
                 beyond if needed is None else f"{needed:.1f}",
                 f"{milliseconds:.2f}",
+                results.told(system),
             ]
         )
     return _markdown(rows)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from otfs_torch._checks import check_number
 from otfs_torch.experiments.scenarios import Scenario
-from otfs_torch.experiments.transmitters import draw_input, measure_transmitter
+from otfs_torch.experiments.transmitters import draw_input, leakage_bands, measure_transmitter
 from otfs_torch.link import Link
-from otfs_torch.spectrum import out_of_band_db, periodogram
+from otfs_torch.spectrum import amplified_psd, out_of_band_db, periodogram
 from otfs_torch.spectrum.density import decibels
 from otfs_torch.spectrum.peaks import peak_and_mean
 
@@ -55,7 +55,7 @@ class Limits(nn.Module):
         super().__init__()
         self.scenario, self.seed = scenario, seed
         self.limits = {name: check_number(f"max_{name}", limit) for name, limit in limits.items()}
-        self._bands = scenario.mask.leakage_bands(scenario.grid) if scenario.mask else ()
+        self._bands = leakage_bands(scenario)
         if limits.get("papr99_db", 1) <= 0:
             raise ValueError(f"max_papr99_db must be above 0, got {limits['papr99_db']}")
         if limits.get("out_of_band_db", -1) >= 0:
@@ -89,7 +89,8 @@ class Limits(nn.Module):
 
     def measure(self, link: Link) -> dict[str, float]:
         """The limited figures, on the validation frames."""
-        frames = _VALIDATION_FRAMES if "papr99_db" in self.limits else 1
+        is_exact = "papr99_db" not in self.limits and self.scenario.amplifier is None
+        frames = 1 if is_exact else _VALIDATION_FRAMES
         report = measure_transmitter(
             link, self.scenario, frames, seed=self.seed, split="validation"
         )
@@ -132,6 +133,10 @@ class Limits(nn.Module):
             figures["papr99_db"] = value + smooth - smooth.detach()
         if "out_of_band_db" in self.limits:
             sent = link.transmit(bits[:_FRAMES_WITH_GRADIENT]) if channel is None else every
-            spectrum = periodogram(sent, link.grid.sample_rate, zero_padding=2)
+            amplifier, rate = self.scenario.amplifier, link.grid.sample_rate
+            if amplifier is None:
+                spectrum = periodogram(sent, rate, zero_padding=2)
+            else:
+                spectrum = amplified_psd(sent, amplifier, rate)
             figures["out_of_band_db"] = out_of_band_db(spectrum, self._bands)
         return figures

@@ -45,7 +45,9 @@ def measure(
     if llr.isnan().any():
         raise ValueError(f"the system {name!r} returned NaN LLRs")
     wrong = (llr > 0) != frames.bits
-    estimates = with_nmse and not system.bound and system.channel_for(frames) is None
+    # A refiner's own estimate stays inside its detector, and the estimator's is not the one used.
+    refines = getattr(system.link.detector, "refiner", None) is not None
+    estimates = with_nmse and not (system.bound or refines) and system.channel_for(frames) is None
     zeros = torch.zeros_like(frames.noise_var)
     figures = [
         wrong.sum(-1),
@@ -85,7 +87,7 @@ def _symbol_width(system: System) -> int:
 def _estimate_energies(system: System, received: Tensor, frames: Frames) -> tuple[Tensor, Tensor]:
     link = system.link
     found = link.estimate_channel(received, frames.noise_var if system.known_noise else None)
-    true, estimate = to_taps(frames.channel, link.grid), found.channel.to_taps()
+    true, estimate = to_taps(frames.channel, link.grid), to_taps(found.channel, link.grid)
     first = min(true.first_lag, estimate.first_lag)
     stop = max(taps.first_lag + taps.taps.shape[-1] for taps in (true, estimate))
     aligned = [

@@ -7,16 +7,30 @@ from typing import Any
 
 from torch import Tensor
 
+from otfs_torch._checks import warn
 from otfs_torch._config import describe
+from otfs_torch._config.describing import UNRECORDED, address_of, describe_as, names_own_class
+from otfs_torch.experiments.runs import changed_keys
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import Link
-from otfs_torch.model_files import checksum
+from otfs_torch.model_files import checksum, is_plain_link
 
 
 def full_description(system: System) -> dict[str, Any]:
     """Every setting of `system`, defaults included, and a checksum of its tensors."""
     settings, tensors = _settings(system)
     return dict(json.loads(json.dumps({**settings, "checksum": checksum(tensors)})))
+
+
+def changed_systems(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """The dotted keys at which two sets of `full_description`s differ."""
+    # Release 0.1 described a subclass of Link by its class, so only its checksum can be compared.
+    opaque = {name for name, link in before.items() if UNRECORDED in link and name in now}
+    before, now = (
+        {name: link["checksum"] if name in opaque else link for name, link in links.items()}
+        for links in (before, now)
+    )
+    return changed_keys(before, now)
 
 
 def record_systems(
@@ -32,6 +46,8 @@ def record_systems(
         settings, tensors = _settings(system)
         if isinstance(given[name], Mapping) and _is_plain(given[name]):
             settings = describe(given[name])
+        elif folder is not None and not is_plain_link(system.link):
+            warn(f"{name!r} changes Link itself, so {folder} records its class but not its weights")
         elif tensors and folder is not None:
             path = folder / f"system-{number}.safetensors"
             files[path] = system.link
@@ -42,19 +58,17 @@ def record_systems(
 
 def saved_link(link: Link, path: Path) -> dict[str, Any]:
     """Settings that load `link` from its model file, with the parts that the file cannot build."""
-    described = describe(link, {}, skip="grid")
-    own = {
-        name: part
-        for name, part in described.items()
-        if isinstance(part, dict) and ":" in part.get("type", "")
-    }
+    described = describe_as(Link, link, {}, skip="grid")
+    own = {name: part for name, part in described.items() if names_own_class(part)}
     return {"model": str(path.absolute()), "pilot": described["pilot"], **own}
 
 
 def _settings(system: System) -> tuple[dict[str, Any], dict[str, Tensor]]:
     tensors: dict[str, Tensor] = {}
-    settings = describe(system, tensors, skip="grid")
-    settings.update(settings.pop("link"))
+    settings = describe_as(System, system, tensors, skip="link")
+    settings.update(describe_as(Link, system.link, tensors, skip="grid"))
+    if not is_plain_link(system.link):
+        settings["type"] = address_of(type(system.link))
     return settings, {**tensors, **system.link.state_dict()}
 
 

@@ -16,7 +16,8 @@ from rich.text import Text
 
 from otfs_torch._checks import nearest
 from otfs_torch._config import Reader
-from otfs_torch._files import write_atomically
+from otfs_torch._files import unless_locked, write_atomically
+from otfs_torch.experiments import conditions
 from otfs_torch.experiments.intervals import burst_interval, paired_ratio, unseen_rate
 
 _FORMAT_VERSION = 1
@@ -143,6 +144,12 @@ class Point:
         """The receiver's time, set-up and checks included."""
         return self.seconds / self.frames
 
+    @property
+    def is_miscalibrated(self) -> bool:
+        """Whether `predicted_errors` lies more than a factor of 3 outside the errors' interval."""
+        limits = (0.0, 0.0) if self.is_upper_bound else self._limits()
+        return conditions.is_far(self.bit_errors, limits, self.predicted_errors)
+
     def _limits(self) -> tuple[float, float]:
         return burst_interval(self.frames, self.bit_errors, self.squared_errors, self.largest_burst)
 
@@ -198,15 +205,46 @@ class Results:
                 return before.snr_db + share * (after.snr_db - before.snr_db)
         return None
 
+    def told(self, system: str) -> str:
+        """What the system knew without estimating it, such as `"channel, noise"`."""
+        return conditions.told(self.links.get(system, {}))
+
+    def notes(self) -> list[str]:
+        """A sentence for each system whose errors are far from those that its LLRs predict.
+
+        Systems that are known to be overconfident are left out.
+        """
+        notes = []
+        for system in self.systems:
+            far = [point for point in self.curve(system) if point.is_miscalibrated]
+            if far and not conditions.is_overconfident(self.links.get(system, {})):
+                counts = (
+                    f"{point.bit_errors:,} bit errors at {point.snr_db:g} dB, where its LLRs "
+                    f"predict {point.predicted_errors:,.0f}"
+                    for point in far
+                )
+                notes.append(
+                    f"{system!r} made {', and '.join(counts)}. Its model of the link may be wrong: "
+                    "look for impairments that it is not told of, or try solver='dense'."
+                )
+        return notes
+
     def table(self) -> Table:
-        """For `rich.print`."""
-        table = Table(title=Text(str(self.scenario.get("name", ""))), box=None, pad_edge=False)
+        """For `rich.print`, with the `notes` under it."""
+        table = Table(
+            title=Text(str(self.scenario.get("name", ""))),
+            caption=Text("\n".join(f"Note: {note}" for note in self.notes())),
+            caption_justify="left",
+            box=None,
+            pad_edge=False,
+        )
         estimates = any(point.nmse_db is not None for point in self.points)
         coded = any(point.code_rate is not None for point in self.points)
         table.add_column("system", overflow="fold")
         headings = ["SNR", "BER", "95% interval", "errors", "frames", "FER", "ms/frame"]
         for heading in headings + ["NMSE dB", "pilot"] * estimates + ["bits/sample"] * coded:
             table.add_column(heading, justify="right", no_wrap=True)
+        table.add_column("told", overflow="fold")
         for system in self.systems:
             for row, point in enumerate(self.curve(system)):
                 nmse = "" if point.nmse_db is None else f"{point.nmse_db:.1f}"
@@ -214,13 +252,14 @@ class Results:
                     Text("" if row else system),
                     f"{point.snr_db:g}",
                     printed_ber(point),
-                    "" if point.is_upper_bound else f"{point.ber_low:.1e}–{point.ber_high:.1e}",
+                    "" if point.is_upper_bound else f"{point.ber_low:.1e} to {point.ber_high:.1e}",
                     str(point.bit_errors),
                     str(point.frames),
                     f"{point.fer:.2g}",
                     f"{1e3 * point.seconds_per_frame:.2f}",
                     *[nmse, f"{point.pilot_overhead:.0%}"] * estimates,
                     *[f"{point.throughput:.3f}"] * coded,
+                    "" if row else self.told(system),
                 )
         return table
 
@@ -231,13 +270,17 @@ class Results:
         content = {"format_version": _FORMAT_VERSION, **dataclasses.asdict(self)}
         rows = [point for system in self.systems for point in self.curve(system)]
         # Derived figures are there for other tools; only the counts are read back.
-        content["table"] = [{name: getattr(row, name) for name in _CSV_COLUMNS} for row in rows]
+        content["table"] = [
+            {**{name: getattr(row, name) for name in _CSV_COLUMNS}, "told": self.told(row.system)}
+            for row in rows
+        ]
         write_atomically(folder / RESULTS_FILE, json.dumps(content, indent=1))
         text = io.StringIO()
-        writer = csv.DictWriter(text, _CSV_COLUMNS, lineterminator="\n")
+        writer = csv.DictWriter(text, [*_CSV_COLUMNS, "told"], lineterminator="\n")
         writer.writeheader()
         writer.writerows({**row, "system": as_csv_text(row["system"])} for row in content["table"])
-        write_atomically(folder / "results.csv", text.getvalue())
+        with unless_locked(folder / "results.csv"):
+            write_atomically(folder / "results.csv", text.getvalue())
 
 
 def printed_ber(point: Point) -> str:

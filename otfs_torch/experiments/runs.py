@@ -6,8 +6,7 @@ import itertools
 import os
 import platform
 import re
-import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +18,10 @@ from otfs_torch._checks import warn
 from otfs_torch._files import write_atomically
 from otfs_torch._version import __version__
 from otfs_torch._yaml import dump_yaml, read_yaml
+from otfs_torch.experiments import run_files
+from otfs_torch.experiments.run_files import ENVIRONMENT_FILE
 
-RECIPE_RECORD, SCENARIO_RECORD = "recipe.yaml", "scenario.yaml"
 _LOCK = ".lock"
-_RUN_FILES = (
-    RECIPE_RECORD, SCENARIO_RECORD, "environment.yaml", "last.ckpt", "model.safetensors",
-    "results.json", "results.csv", "ber.png", "fer.png", "spectrum.png",
-)  # fmt: skip
 
 
 def environment(device: torch.device | str | None = None) -> dict[str, Any]:
@@ -86,10 +82,13 @@ def open_run(
     reread: Callable[[Path], Mapping[str, Any]],
     resume: bool,
     overwrite: bool,
+    sources: Sequence[Path],
+    device: torch.device | None = None,
 ) -> Iterator[None]:
     """Hold `folder` for one run, whose `settings` are kept in the file `record`.
 
     `reread` gives an earlier record's settings, with the defaults of keys that it predates.
+    `sources` are the files that the settings came from, which are never replaced.
     """
     if folder.is_file():
         raise FileExistsError(f"{folder} is a file, and a run needs a folder")
@@ -100,18 +99,24 @@ def open_run(
     except filelock.Timeout:
         raise FileExistsError(f"{folder} is in use by a run that is still going") from None
     try:
-        for leftover in folder.glob(".*.partial"):
-            leftover.unlink()
+        run_files.remove_partial_files(folder)
         if resume and (folder / record).is_file():
-            before: Mapping[str, Any] = read_yaml(folder / record)
-            # A record that names the user's own channel model cannot be reread, and need not be.
-            before = before if before == settings else reread(folder / record)
-            _check_unchanged(folder, before, settings)
+            _check_unchanged(folder, _recorded(folder / record, settings, reread), settings)
+            run_files.check_is_free(
+                folder, record, [folder / record, *run_files.files_of_run(folder)]
+            )
+            if (folder / ENVIRONMENT_FILE).exists():
+                warn_of_changes(folder, read_yaml(folder / ENVIRONMENT_FILE), environment(device))
+            else:
+                write_atomically(folder / ENVIRONMENT_FILE, dump_yaml(environment(device)))
         else:
-            _clear(folder, record, overwrite)
+            inputs = [*sources, *run_files.named_files(settings)]
+            repeats = (folder / record).resolve() in map(Path.resolve, sources) and (
+                _recorded(folder / record, settings, reread) == settings
+            )
+            run_files.clear(folder, record, overwrite, inputs, repeats)
+            write_atomically(folder / ENVIRONMENT_FILE, dump_yaml(environment(device)))
             write_atomically(folder / record, dump_yaml(settings))
-        if not (folder / "environment.yaml").exists():
-            write_atomically(folder / "environment.yaml", dump_yaml(environment()))
         yield
     finally:
         lock.release()
@@ -128,30 +133,22 @@ def changed_keys(before: Any, now: Any, key: str = "") -> list[str]:
     ]
 
 
+def warn_of_changes(folder: Path, started: Mapping[str, Any], today: Mapping[str, Any]) -> None:
+    """Warn a resumed run of the versions or hardware that differ from those it `started` with."""
+    changed = [key for key in started if started[key] != today.get(key, started[key])]
+    if changed:
+        listing = ", ".join(f"{key} {started[key]}" for key in changed)
+        warn(f"{folder} was started with {listing}, so it may not end as it would have")
+
+
 def _check_unchanged(folder: Path, before: Any, now: Any) -> None:
     if changed := changed_keys(before, now):
         raise ValueError(f"{folder} cannot be resumed with other settings: {', '.join(changed)}")
-    if (folder / "environment.yaml").exists():
-        started, today = read_yaml(folder / "environment.yaml"), environment()
-        if changed := changed_keys(started, today):
-            listing = ", ".join(f"{key} {started.get(key)}" for key in changed)
-            warn(f"{folder} was started with {listing}, so it may not end as it would have")
 
 
-def _clear(folder: Path, record: str, overwrite: bool) -> None:
-    earlier = [folder / name for name in _RUN_FILES if (folder / name).exists()]
-    is_training = any((folder / name).exists() for name in (RECIPE_RECORD, "model.safetensors"))
-    if is_training and record != RECIPE_RECORD:
-        raise FileExistsError(f"{folder} holds a training run; choose another folder")
-    if earlier and not overwrite:
-        raise FileExistsError(
-            f"{folder} holds an earlier run; resume it, overwrite it, or choose another folder"
-        )
-    if not earlier:
-        return
-    # The record goes first, so that what a kill leaves here cannot be resumed.
-    for path in [*earlier, *folder.glob("system-*.safetensors")]:
-        path.unlink()
-    if folder / "last.ckpt" in earlier:
-        for logs in folder.glob("logs/version_*"):
-            shutil.rmtree(logs)
+def _recorded(
+    record: Path, settings: Mapping[str, Any], reread: Callable[[Path], Mapping[str, Any]]
+) -> Mapping[str, Any]:
+    before = read_yaml(record)
+    # A record that names the user's own channel model cannot be reread, and need not be.
+    return before if before == settings else reread(record)

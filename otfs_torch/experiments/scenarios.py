@@ -28,7 +28,7 @@ from otfs_torch._yaml import overridden, plain_key, read_yaml
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
 from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
-from otfs_torch.experiments.frames import Frames, generators
+from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.masks import Mask
 from otfs_torch.grid import Grid
 from otfs_torch.model_files import MODEL_FILE
@@ -37,6 +37,7 @@ from otfs_torch.modem.pilots import Pilot
 
 FORMAT_VERSION = 1
 _BYTES_PER_SAMPLE = 16
+_CELLS_PER_BLOCK = 2**14
 
 
 @dataclass(frozen=True)
@@ -147,13 +148,7 @@ class Scenario:
         `num_bits` or `snr_db`, so systems of different rates meet the same ones.
         """
         device = torch.device(device)
-        check_count("num_bits", num_bits)
-        frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples + 5 * num_bits
-        check_memory(
-            f"{check_count('num_frames', num_frames, 0):,} frames",
-            num_frames * frame_bytes,
-            "draw fewer at a time",
-        )
+        self._check_size(check_count("num_frames", num_frames, 0), num_bits)
         for_channel, for_rest = generators(seed, split, index, 2, device)
         model = self.channel.for_split(split)
         channel = model.sample(
@@ -176,6 +171,29 @@ class Scenario:
             offset if self.max_carrier_offset_hz else None,
             steps,
         )
+
+    @property
+    def frames_per_block(self) -> int:
+        """How many of `numbered_frames` share one seed. It depends on the grid alone."""
+        return max(1, min(256, _CELLS_PER_BLOCK // self.grid.num_cells))
+
+    def numbered_frames(
+        self, numbers: range, num_bits: int, snr_db: float | tuple[float, float], **options: Any
+    ) -> Frames:
+        """Consecutive frames of the one sequence that benchmarks use, however it is cut up.
+
+        `options` are `seed`, `split`, `dtype` and `device`, as for `draw`.
+        """
+        if numbers.step != 1 or not 0 <= numbers.start < numbers.stop:
+            raise ValueError(f"numbers must be like range(0, 100), got {numbers}")
+        self._check_size(len(numbers), num_bits)
+        size = self.frames_per_block
+        blocks = [
+            self.draw(size, num_bits, snr_db, index=(index,), **options)
+            for index in range(numbers.start // size, -(-numbers.stop // size))
+        ]
+        offset = numbers.start % size
+        return concatenate(blocks)[offset : offset + len(numbers)]
 
     def propagate(self, waveform: Tensor, frames: Frames) -> Tensor:
         """Sent to received waveform `[B, T]`: amplifier, channel, oscillator errors, then noise."""
@@ -206,6 +224,11 @@ class Scenario:
         """Every setting as plain data, which `load_scenario` takes."""
         described = {key: value for key, value in describe(self).items() if key != "source"}
         return {"format_version": FORMAT_VERSION, **described}
+
+    def _check_size(self, num_frames: int, num_bits: int) -> None:
+        frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples
+        frame_bytes += 5 * check_count("num_bits", num_bits)
+        check_memory(f"{num_frames:,} frames", num_frames * frame_bytes, "draw fewer at a time")
 
     def _warn_of_limits(self) -> None:
         delay, doppler = self.channel.limits(self.grid)

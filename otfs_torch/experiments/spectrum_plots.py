@@ -10,7 +10,7 @@ from torch import Tensor
 
 from otfs_torch.experiments.plots import add_legend, new_axes, save_figure
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
-from otfs_torch.experiments.transmitters import link_psd, sent_frames
+from otfs_torch.experiments.transmitters import link_psd, radiated_in_band, sent_frames
 from otfs_torch.link import Link
 from otfs_torch.spectrum import DAC, Spectrum, amplified_psd, ccdf
 from otfs_torch.spectrum.density import centred_frequencies, decibels
@@ -54,14 +54,15 @@ def plot_spectrum(
 
 
 def plot_nulls(links: Mapping[str, Link], scenario: ScenarioLike, ax: Axes | None = None) -> Axes:
-    """Draw the mean power on the mask's bins, of frames sent in each link's own precision."""
+    """Draw the mean power on the mask's bins, as radiated in each link's own precision."""
     scenario, ax = load_scenario(scenario), new_axes() if ax is None else ax
     if scenario.mask is None:
         raise ValueError(f"the scenario {scenario.name!r} has no mask, so it has no nulls to draw")
     grid, mask = scenario.grid, scenario.mask.bins(scenario.grid)
     frequencies = centred_frequencies(len(mask), grid.sample_rate, mask.device)
     for index, link in enumerate(links.values()):
-        powers = bin_powers(_frames(link, scenario), grid, mask).mean(0).cpu().double()
+        radiated = radiated_in_band(_frames(link, scenario), scenario)
+        powers = bin_powers(radiated, grid, mask).mean(0).cpu().double()
         level = decibels((powers / powers[mask].mean()).clamp_min(1e-33)).roll(len(mask) // 2)
         ax.plot(frequencies / _unit(grid.sample_rate)[0], level, ".", ms=2, color=f"C{index}")
     ax.set_ylabel("power on the bins (dB)")

@@ -6,18 +6,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from otfs_torch._checks import check_type
-from otfs_torch._config import Reader, SettingError, is_ours
+from otfs_torch._checks import check_type, warn
+from otfs_torch._config import Reader, describe
+from otfs_torch._config.describing import UNRECORDED, is_same_class
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.link import Link
-from otfs_torch.model_files import load_model
+from otfs_torch.model_files import load_model, model_info, own_parts
 from otfs_torch.modem.constellations import QAM
 from otfs_torch.receivers.bounds import matched_filter_llr
+from otfs_torch.receivers.ep import EPDetector
+from otfs_torch.receivers.estimators import LMMSEEstimator
+from otfs_torch.receivers.neural import NeuralDetector
 
 _MODEL_PARTS = ("constellation", "detector", "precoder", "estimator")
 _SYSTEM_KEYS = ("known_channel", "known_noise", "bound", "code")
@@ -82,14 +86,23 @@ def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader
     """`settings` holds the arguments of `System` and those that `build_link` takes."""
     own = {key: settings[key] for key in _SYSTEM_KEYS if key in settings}
     link = build_link(scenario, {k: v for k, v in settings.items() if k not in own}, reader)
-    return reader.build(System, own, link=link)
+    system = reader.build(System, own, link=link)
+    unused: list[tuple[str, object]] = [("detector", EPDetector())] * system.bound
+    unused += [("estimator", LMMSEEstimator())] * (system.bound or system.known_channel)
+    for key, default in unused:
+        if settings.get(key) is not None and describe(getattr(link, key)) != describe(default):
+            warn(str(reader.at(key).error("this has no effect, given what the system is told")))
+    return system
 
 
-def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> Link:
+def build_link(
+    scenario: Scenario, settings: Mapping[str, Any], reader: Reader, is_final: bool = True
+) -> Link:
     """The scenario's plain link, with `settings` replacing arguments of `Link`.
 
     `model` names a model whose parts to start from. A part that `settings` also names is built
-    anew, and takes the model's weights that it shares.
+    anew, and takes the model's weights that it shares. A link that is not `is_final` is about to
+    be trained in the scenario, so it may come from other hardware.
     """
     settings = dict(settings)
     source = settings.pop("model", None)
@@ -100,6 +113,8 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         amplifier=scenario.amplifier,
         **(mask.context(scenario.grid) if mask else {}),
     )
+    if source is not None:
+        settings = _with_saved_arguments(settings, source, reader.at("model"))
     arguments = reader.arguments(Link, settings, {})
     defaults: dict[str, Any] = {"constellation": QAM(scenario.order), "pilot": scenario.pilot}
     model = None if source is None else _load(source, scenario, arguments, reader.at("model"))
@@ -109,6 +124,14 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         defaults.update(trainable_pulses=model.trainable_pulses)
         if arguments.get("pilot", scenario.pilot) is None:
             defaults["estimator"] = None
+        if model.pilot is not None and scenario.pilot is None and "pilot" not in arguments:
+            lost = (
+                "the model was trained to estimate the channel, and here it has no pilot and gets "
+                "the true one; give the scenario or the system a pilot, or write pilot: null"
+            )
+            warn(str(reader.at("model").error(lost)))
+        if is_final and "detector" not in arguments:
+            _warn_of_other_amplifier(source, model, scenario, reader.at("model"))
     if mask is not None and "precoder" not in arguments and defaults.get("precoder") is None:
         defaults["precoder"] = reader.call(mask.plain_precoder, scenario.grid)
     link = reader.call(Link, **{**defaults, **arguments})
@@ -117,21 +140,34 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     return link
 
 
-def _load(source: Any, scenario: Scenario, arguments: Mapping[str, Any], reader: Reader) -> Link:
+def _with_saved_arguments(settings: dict[str, Any], source: Any, reader: Reader) -> dict[str, Any]:
+    """A user's class that `settings` name, and the model holds, gets its saved arguments."""
     if not isinstance(source, (str, os.PathLike)):
         raise reader.error(f"expected a model's name or path, got {source!r}")
-    own = {
-        name: part
-        for name, part in arguments.items()
-        if name in _MODEL_PARTS and part is not None and not is_ours(type(part))
-    }
-    try:
-        model = reader.call(load_model, source)
-    except SettingError:
-        if not own:
-            raise
-        # A model file cannot build a user's own part, so it needs the one that the settings name.
-        model = reader.call(load_model, source, **own)
+    for name, saved in reader.call(own_parts, source).items():
+        named: Any = settings.get(name)
+        if is_same_class(named, saved):
+            known = {key: value for key, value in saved.items() if key != UNRECORDED}
+            settings = {
+                **settings,
+                name: known | ({"type": named} if isinstance(named, str) else named),
+            }
+    return settings
+
+
+def _warn_of_other_amplifier(source: Any, model: Link, scenario: Scenario, reader: Reader) -> None:
+    recipe = model_info(source).get("recipe")
+    trained_in = recipe.get("scenario") if isinstance(recipe, Mapping) else None
+    learned = trained_in.get("amplifier") if isinstance(trained_in, Mapping) else None
+    undoes = getattr(model.detector, "distortion", None) is not None
+    if undoes and learned and scenario.amplifier and learned != describe(scenario.amplifier):
+        warn(str(reader.error(f"the model was trained behind another amplifier, {learned}")))
+
+
+def _load(source: Any, scenario: Scenario, arguments: Mapping[str, Any], reader: Reader) -> Link:
+    # A model file cannot build a user's own part, so it needs the one that the settings name.
+    own = {name: arguments[name] for name in own_parts(source) if name in arguments}
+    model = reader.call(load_model, source, **own)
     if model.constellation.order != scenario.order:
         raise reader.error(
             f"the model was trained with {model.constellation.order} points, and the scenario has "
@@ -142,7 +178,9 @@ def _load(source: Any, scenario: Scenario, arguments: Mapping[str, Any], reader:
     return model
 
 
-def _copy_shared_weights(model: nn.Module, link: Link, reader: Reader) -> None:
+def _copy_shared_weights(model: Link, link: Link, reader: Reader) -> None:
+    if isinstance(model.detector, NeuralDetector) and isinstance(link.detector, NeuralDetector):
+        link.detector.needs_shared_variances = model.detector.needs_shared_variances
     saved = model.state_dict()
     with torch.no_grad():
         for name, weight in link.state_dict().items():

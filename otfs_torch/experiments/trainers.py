@@ -14,6 +14,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from otfs_torch._checks import check_choice
 from otfs_torch._config import Reader
 from otfs_torch.experiments.checkpoints import AtomicCheckpointIO, Keeper
+from otfs_torch.experiments.devices import default_accelerator, process_backend
 from otfs_torch.experiments.progress import TrainingProgress
 
 _DEFAULTS = {
@@ -59,10 +60,14 @@ def build_trainer(
     arguments = reader.arguments(lightning.Trainer, plain, {})
     keeper = Keeper(folder, info, arguments.pop("enable_checkpointing", None) is not False)
     arguments.setdefault("default_root_dir", folder)
+    if arguments.get("accelerator", "auto") == "auto":
+        arguments["accelerator"] = default_accelerator()
     for name in {"profiler", "strategy"} & options.keys():
         value = options[name]
         is_name = isinstance(value, str) and ":" not in value
         arguments[name] = value if is_name else _part(name, value, reader.at(name))
+    if arguments["accelerator"] in ("cuda", "gpu") and process_backend("cuda") != "nccl":
+        arguments["strategy"] = _without_nccl(arguments)
     extra, added = (_parts(name, options.get(name), reader) for name in ("callbacks", "plugins"))
     has_bar = any(isinstance(callback, callbacks.ProgressBar) for callback in extra)
     if arguments.get("enable_progress_bar") is not False and not has_bar:
@@ -101,6 +106,19 @@ class _StopTogether(lightning.Callback):
 
     def on_validation_start(self, trainer: lightning.Trainer, module: Any) -> None:
         self.on_train_start(trainer, module)
+
+
+def _without_nccl(arguments: Mapping[str, Any]) -> Any:
+    """The strategy, on gloo if it is DDP. Lightning takes NCCL even where it is missing."""
+    strategy, devices = arguments.get("strategy", "auto"), arguments.get("devices")
+    is_single = isinstance(devices, (list, tuple)) and len(devices) == 1
+    if strategy == "auto" and (is_single or devices in (1, "1")) and arguments["num_nodes"] == 1:
+        return strategy
+    if strategy in ("auto", "ddp") or str(strategy).startswith("ddp_find_unused_parameters"):
+        return strategies.DDPStrategy(
+            process_group_backend="gloo", find_unused_parameters=strategy.endswith("true")
+        )
+    return strategy
 
 
 def _under_torchrun() -> bool:

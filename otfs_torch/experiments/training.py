@@ -14,13 +14,15 @@ import lightning
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from otfs_torch._config import Reader, describe
+from otfs_torch._files import unless_locked
 from otfs_torch.experiments.autoencoder import Autoencoder
 from otfs_torch.experiments.benchmarking import build_systems, rehearse, run_sweep
 from otfs_torch.experiments.checkpoints import CHECKPOINT_FILE, Keeper
+from otfs_torch.experiments.fairness import warn_of_channel, warn_of_system
 from otfs_torch.experiments.recipes import Recipe, RecipeLike, load_recipe
 from otfs_torch.experiments.records import saved_link
+from otfs_torch.experiments.run_files import RECIPE_RECORD
 from otfs_torch.experiments.runs import (
-    RECIPE_RECORD,
     check_run_options,
     environment,
     new_folder,
@@ -97,9 +99,10 @@ def train(
                 folder = new_folder(recipe.name)
                 trainer, keeper = build_trainer(recipe.trainer, folder, info, reader.at("trainer"))
             _check_start_is_kept(recipe, folder, overwrite, reader)
-            stack.enter_context(
-                open_run(folder, RECIPE_RECORD, info["recipe"], _reread, resume, overwrite)
-            )
+            warn_of_channel(recipe.scenario, [autoencoder.link, *(s.link for s in rivals.values())])
+            sources = [Path(recipe.source), Path(recipe.scenario.source)]
+            options = resume, overwrite, sources, trainer.strategy.root_device
+            stack.enter_context(open_run(folder, RECIPE_RECORD, info["recipe"], _reread, *options))
         _fit(trainer, autoencoder, keeper, resume)
         folder = Path(trainer.strategy.broadcast(str(folder)))
         unmet = autoencoder.unmet_limits()
@@ -108,7 +111,8 @@ def train(
             _benchmark(recipe, rivals, trainer, autoencoder.link, folder)
         if trainer.is_global_zero:
             links = {"plain": plain, LEARNED: autoencoder.link}
-            save_spectrum(links, recipe.scenario, folder / "spectrum.png")
+            with unless_locked(folder / "spectrum.png"):
+                save_spectrum(links, recipe.scenario, folder / "spectrum.png")
     # A launcher would kill the first process if another one failed before it was done.
     if unmet and trainer.is_global_zero:
         raise UnmetLimitsError(folder, unmet)
@@ -131,12 +135,13 @@ def _reread(record: Path) -> dict[str, Any]:
 
 
 def _autoencoder(recipe: Recipe, reader: Reader) -> Autoencoder:
-    link = build_link(recipe.scenario, recipe.link, reader.at("link"))
+    link = build_link(recipe.scenario, recipe.link, reader.at("link"), is_final=False)
     autoencoder = reader.at("training").build(
         Autoencoder, recipe.training, link=link, scenario=recipe.scenario, seed=recipe.seed
     )
     reader.at("link").call(autoencoder.configure_optimizers)
     reader.at("link").call(rehearse, LEARNED, System(link), recipe.scenario)
+    warn_of_system(LEARNED, System(link), recipe.scenario, "pilot" in recipe.link)
     return autoencoder
 
 

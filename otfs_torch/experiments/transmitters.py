@@ -6,20 +6,31 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
 from otfs_torch._tensors import complex_dtype
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.experiments.frames import generators
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
 from otfs_torch.link import Link
-from otfs_torch.spectrum import DAC, Spectrum, exact_psd, null_depth_db, out_of_band_db
+from otfs_torch.precoding.masks import Band
+from otfs_torch.spectrum import (
+    DAC,
+    Spectrum,
+    amplified_psd,
+    exact_psd,
+    null_depth_db,
+    out_of_band_db,
+)
 from otfs_torch.spectrum.density import decibels
-from otfs_torch.spectrum.peaks import peak_and_mean
+from otfs_torch.spectrum.peaks import oversampled_body, peak_and_mean
 
 _SAMPLES_AT_ONCE = 2**16
 # Keeps these draws apart from a split's numbered batches.
 _STREAM = 2**32 - 1
 _CHANNELS_TO_AVERAGE = 8
+# That of `amplified_psd`.
+_OVERSAMPLING = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +38,12 @@ class TransmitterReport:
     """The result of `measure_transmitter`. Without a mask, the last two are None.
 
     Attributes:
-        papr_db: `[frames]`, see `spectrum.papr_db`.
+        papr_db: `[frames]`, at the amplifier's input; see `spectrum.papr_db`.
         papr99_db: its 99th percentile.
-        out_of_band_db: the exact share of the power in the mask's `out_of_band` bands.
-        null_depth_db: over all frames, see `spectrum.null_depth_db`. It is also None if the mask
-            allows every bin.
+        out_of_band_db: the share of the radiated power in the mask's `out_of_band` bands. It is
+            exact without an amplifier, and measured on the frames behind one.
+        null_depth_db: of what is radiated, over all frames; see `spectrum.null_depth_db`. It is
+            also None if the mask allows every bin.
     """
 
     papr_db: Tensor
@@ -42,9 +54,19 @@ class TransmitterReport:
 
 @torch.no_grad()
 def measure_transmitter(
-    link: Link, scenario: ScenarioLike, frames: int = 8192, *, seed: int = 0, split: str = "test"
+    link: Link,
+    scenario: ScenarioLike,
+    frames: int = 8192,
+    *,
+    seed: int = 0,
+    split: str = "test",
+    dac: DAC | None = None,
 ) -> TransmitterReport:
-    """Measure a link's peak power and nulls on seeded frames, and compute its leakage.
+    """A link's peak power, nulls and leakage, on seeded frames that are the same on any device.
+
+    Leakage is measured behind `dac`, if it is given, and the scenario's amplifier, at four times
+    the sample rate by default. The power beyond ± half the sample rate then counts too, unless
+    the mask lists its `out_of_band` bands.
 
     Example:
         >>> import otfs_torch as ot
@@ -56,20 +78,48 @@ def measure_transmitter(
     grid, mask = scenario.grid, scenario.mask
     bins = None if mask is None else mask.bins(grid)
     peaks, means, depths = [], [], []
+    amplified: Spectrum | None = None
     for sent in sent_frames(link, scenario, frames, seed, split):
         peak, mean = peak_and_mean(sent, grid)
         peaks.append(peak)
         means.append(mean)
         if bins is not None and not bins.all():
-            depths.append(null_depth_db(sent, grid, bins))
+            depths.append(null_depth_db(radiated_in_band(sent, scenario), grid, bins))
+        if mask is not None and scenario.amplifier is not None:
+            psd = amplified_psd(sent, scenario.amplifier, grid.sample_rate, dac)
+            before = 0 if amplified is None else amplified.density
+            amplified = Spectrum(psd.frequencies, before + len(sent) * psd.density)
     papr = decibels(torch.cat(peaks) / torch.cat(means).mean()).cpu()
-    bands = () if mask is None else mask.leakage_bands(grid)
+    bands = leakage_bands(scenario, dac)
     return TransmitterReport(
         papr,
         float(papr.quantile(0.99)),
-        float(out_of_band_db(link_psd(link, scenario), bands)) if bands else None,
+        float(out_of_band_db(amplified or link_psd(link, scenario, dac), bands)) if bands else None,
         float(torch.stack(depths).max()) if depths else None,
     )
+
+
+def leakage_bands(scenario: Scenario, dac: DAC | None = None) -> tuple[Band, ...]:
+    """The bands in Hz where the scenario's transmitter must not radiate."""
+    mask, grid = scenario.mask, scenario.grid
+    if mask is None:
+        return ()
+    if mask.out_of_band or (dac is None and scenario.amplifier is None):
+        return mask.leakage_bands(grid)
+    return mask.forbidden_bands(
+        grid.sample_rate * (_OVERSAMPLING if dac is None else dac.oversampling)
+    )
+
+
+def radiated_in_band(sent: Tensor, scenario: Scenario) -> Tensor:
+    """Waveforms `[B, T]` behind the scenario's oversampled amplifier and an ideal low-pass."""
+    if scenario.amplifier is None:
+        return sent
+    fine = scenario.amplifier(oversampled_body(sent, scenario.grid, _OVERSAMPLING))
+    period = fine.shape[-1] // _OVERSAMPLING
+    spectrum = torch.fft.fft(fine, norm="forward").roll(period // 2, -1)[..., :period]
+    body = torch.fft.ifft(spectrum.roll(-(period // 2), -1), norm="forward")
+    return functional.add_prefix(body.flatten(-2), scenario.grid)
 
 
 @torch.no_grad()
@@ -101,11 +151,17 @@ def sent_frames(
 def draw_input(
     link: Link, scenario: Scenario, frames: int, seed: int, split: str, index: tuple[int, ...]
 ) -> tuple[Tensor, Channel | None]:
-    """Seeded arguments for `link.transmit`, on the link's device."""
+    """Seeded arguments for `link.transmit`, on the link's device.
+
+    Only training draws there. Other frames come from the CPU, so that a limit that held in
+    validation holds on the same frames wherever it is checked again.
+    """
     like = link.constellation.points()
-    for_bits, for_channel = generators(seed, split, (_STREAM, *index), 2, like.device)
+    source = like.device if split == "train" else torch.device("cpu")
+    for_bits, for_channel = generators(seed, split, (_STREAM, *index), 2, source)
     shape = (frames, link.num_bits)
-    bits = torch.rand(shape, dtype=torch.float32, device=like.device, generator=for_bits) < 0.5
+    bits = torch.rand(shape, dtype=torch.float32, device=source, generator=for_bits) < 0.5
+    bits = bits.to(like.device)
     if link.precoder is None or not link.precoder.needs_channel:
         return bits, None
     channel = scenario.channel.for_split(split).sample(
@@ -113,9 +169,9 @@ def draw_input(
         frames,
         generator=for_channel,
         dtype=complex_dtype(like.dtype),
-        device=like.device,
+        device=source,
     )
-    return bits, channel
+    return bits, channel.to(like.device)
 
 
 def _check_link(link: Link, scenario: Scenario) -> None:

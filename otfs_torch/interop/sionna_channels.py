@@ -14,7 +14,7 @@ from otfs_torch._checks import (
     check_signal,
     check_type,
 )
-from otfs_torch._tensors import power, real_dtype
+from otfs_torch._tensors import matmul, power, real_dtype
 from otfs_torch.channel.descriptions import Taps
 from otfs_torch.channel.units import check_delay
 from otfs_torch.grid import Grid
@@ -99,7 +99,7 @@ def from_sionna_cir(
     )
     lags = torch.arange(l_min, l_max + 1, device=a.device)
     shapes = torch.sinc(lags - tau.double().unsqueeze(-1) * grid.sample_rate)
-    taps = a.mT @ shapes.to(real_dtype(a.dtype)).to(a.dtype)
+    taps = matmul(a.mT, shapes.to(real_dtype(a.dtype)).to(a.dtype))
     rate = grid.sample_rate if sampling_frequency is None else sampling_frequency
     step = check_number("sampling_frequency", rate, positive=True) / grid.sample_rate
     if taps.shape[-2] != 1:

@@ -15,7 +15,7 @@ from otfs_torch._checks import (
     check_number,
     warn,
 )
-from otfs_torch._tensors import complex_dtype, power
+from otfs_torch._tensors import complex_dtype, matmul, power
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Taps
 from otfs_torch.channel.models import Draws
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS
@@ -212,7 +212,7 @@ class TapsFile(MeasuredChannel):
                 "sample_rate is in Hz",
             )
             weights = torch.sinc(torch.arange(first, stop) - delays.unsqueeze(-1))
-            taps = taps @ weights.to(taps.dtype)
+            taps = matmul(taps, weights.to(taps.dtype))
         if self._taps.shape[1] == 1:
             powers = power(taps).sum(-1).double().mean(-1)
         else:

@@ -1,12 +1,18 @@
 """What every precoder offers."""
 
+import torch
 from torch import Tensor, dtype, nn
 
 from otfs_torch import functional
-from otfs_torch._checks import check_signal, check_type
+from otfs_torch._checks import check_signal, check_type, is_readable, warn
+from otfs_torch._tensors import power
 from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
+from otfs_torch.precoding.footprints import Footprints, probe_symbols
 from otfs_torch.precoding.symbol_map import SymbolMap
+
+# Interference between symbols at −20 dB, which the predicted variances leave out.
+_NEARLY_ORTHONORMAL = 1e-2
 
 
 class Precoder(nn.Module):
@@ -14,8 +20,8 @@ class Precoder(nn.Module):
 
     A precoder of your own subclasses this and defines `forward` and `adjoint`. Keep
     `tr(PᴴP) = num_symbols`, so that the SNR keeps its meaning. On large grids the receiver
-    assumes that its symbols are orthonormal and spread over time and frequency; pass
-    `solver="dense"` to the detector if they are not.
+    measures where each symbol lies in time and frequency, and takes the symbols to be orthonormal.
+    It warns if they are not; pass `solver="dense"` to the detector then.
 
     Args:
         grid: the frame.
@@ -24,6 +30,7 @@ class Precoder(nn.Module):
 
     needs_channel = False
     supports_ofdm = False
+    _measured: tuple[Tensor, Footprints] | None = None
 
     def __init__(self, grid: Grid, num_symbols: int) -> None:
         super().__init__()
@@ -41,6 +48,30 @@ class Precoder(nn.Module):
 
     def _symbol_map(self, dtype: dtype) -> SymbolMap:
         return _ModuleMap(self)
+
+    def _footprints(self, like: Tensor) -> Footprints:
+        """Kept until the precoder changes, since measuring them sends every symbol once."""
+
+        def send(symbols: Tensor) -> Tensor:
+            return functional.inverse_zak(self(symbols))
+
+        probe = probe_symbols(self.num_symbols, like)
+        if not is_readable(like):
+            with torch.no_grad():
+                return Footprints.measure(send, self.grid, self.num_symbols, probe)
+        # A tensor from inference mode could not serve a later training step.
+        with torch.inference_mode(False), torch.no_grad():
+            image, known = self(probe), self._measured
+            if known is None or not _is_same(known[0], image):
+                if power(self.adjoint(image) - probe).mean() > _NEARLY_ORTHONORMAL:
+                    warn(
+                        f"{type(self).__name__}.adjoint does not undo forward, so its symbols are "
+                        "not orthonormal and their LLRs are not calibrated; pass solver='dense' "
+                        "to the detector"
+                    )
+                known = image, Footprints.measure(send, self.grid, self.num_symbols, probe)
+                self._measured = known
+        return known[1]
 
     def _adapted_map(self, response: Response, dtype: dtype) -> SymbolMap:
         """The map on symbols `[..., B, K]` of a precoder that `needs_channel`."""
@@ -61,9 +92,29 @@ class _ModuleMap(SymbolMap):
     def __init__(self, precoder: Precoder) -> None:
         super().__init__(precoder.grid, precoder.num_symbols)
         self._precoder = precoder
+        self._found: Footprints | None = None
 
     def forward(self, symbols: Tensor) -> Tensor:
         return functional.inverse_zak(self._precoder(symbols))
 
     def adjoint(self, body: Tensor) -> Tensor:
         return self._precoder.adjoint(functional.zak(body, self.grid))
+
+    def resolution(self) -> tuple[int, int]:
+        return 4 * self.grid.num_doppler, self.grid.num_delay
+
+    def pool(self, values: Tensor) -> Tensor:
+        return self._footprints(values).pool(values)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        by_symbol = snr.unflatten(1, (self.grid.num_doppler, -1))
+        return self._footprints(snr).precision(by_symbol, prior_var)
+
+    def _footprints(self, like: Tensor) -> Footprints:
+        if self._found is None:
+            self._found = self._precoder._footprints(like)
+        return self._found
+
+
+def _is_same(first: Tensor, second: Tensor) -> bool:
+    return (first.device, first.dtype) == (second.device, second.dtype) and first.equal(second)

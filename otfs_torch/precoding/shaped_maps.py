@@ -18,6 +18,8 @@ _MOST_POOLS = 16
 class ShapedMap(BinMap):
     """One symbol on each bin, times `gains`: complex `[J]`, `[B, J]` for each frame, or None."""
 
+    shares_variances = False
+
     def __init__(self, grid: Grid, bins: Tensor, gains: Tensor | None) -> None:
         super().__init__(grid, len(bins), bins)
         self._set_gains(gains)
@@ -67,6 +69,8 @@ class SpreadMap(ShapedMap):
 
     Symbol i of the DFT's J is a pulse at the time i/J of the body.
     """
+
+    shares_variances = True
 
     def __init__(
         self,

@@ -31,6 +31,7 @@ class SymbolMap(ABC):
         row_period: after how many rows a delay wraps round.
         num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
         prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
+        shares_variances: whether `pool` averages at all.
         spectral_power: `[1 or B, M·N]` power gain of each bin that `dual` leaves out, if any.
     """
 
@@ -39,6 +40,7 @@ class SymbolMap(ABC):
     num_rows = 0
     num_blocks = 0
     prefers_blocks = False
+    shares_variances = True
     spectral_power: Tensor | None = None
 
     def __init__(self, grid: Grid, num_symbols: int) -> None:
@@ -161,6 +163,7 @@ class SubcarrierMap(SymbolMap):
     domain = "subcarriers"
     cells: Tensor
     prefers_blocks = True
+    shares_variances = False
 
     def __init__(self, grid: Grid, cells: Tensor, even: bool) -> None:
         super().__init__(grid, len(cells))

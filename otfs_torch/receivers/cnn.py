@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._checks import check_count, check_number
+from otfs_torch._checks import check_count, check_memory, check_number
 from otfs_torch._tensors import gather, scatter
 from otfs_torch.modem.constellations import Constellation
 from otfs_torch.receivers.equalizer import DEFAULT_TOLERANCE, Equalizer
@@ -35,6 +35,8 @@ class CNNDetector(EqualizingDetector):
         self.blocks = check_count("blocks", blocks)
         check_number("channels", channels, maximum=1024)
         check_number("blocks", blocks, maximum=100)
+        weights = 2 * blocks * 9 * channels**2
+        check_memory(f"training {weights:,} weights", 16 * weights, "use fewer channels or blocks")
         self.stem = _convolution(_PLANES, channels)
         self.body = nn.ModuleList(
             nn.Sequential(

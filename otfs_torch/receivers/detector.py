@@ -13,7 +13,14 @@ _SMALLEST_NOISE = 1e-20
 
 
 class Detector(nn.Module):
-    """The base of the built-in detectors. Yours overrides `forward`, or is any such callable."""
+    """The base of the built-in detectors. Yours overrides `forward`, or is any such callable.
+
+    Attributes:
+        overconfident: whether its LLRs are known to be too sure, which a benchmark then leaves
+            unremarked.
+    """
+
+    overconfident = False
 
     def forward(
         self,

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from otfs_torch._checks import check_count, check_number
+from otfs_torch._checks import check_number, check_steps
 from otfs_torch.modem.constellations import Constellation
 from otfs_torch.receivers.distortion import Distortion
 from otfs_torch.receivers.ep_messages import hedged
@@ -39,7 +39,7 @@ class EPDetector(EqualizingDetector):
         distortion: Distortion | None = None,
     ) -> None:
         super().__init__(solver, tolerance, cg_steps, distortion)
-        self.iterations = check_count("iterations", iterations)
+        self.iterations = check_steps("iterations", iterations)
         self.damping = check_number("damping", damping, positive=True, maximum=1)
 
     def _detect(

@@ -3,7 +3,14 @@
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_choice, check_count, check_number, is_readable, is_traced, warn
+from otfs_torch._checks import (
+    check_choice,
+    check_number,
+    check_steps,
+    is_readable,
+    is_traced,
+    warn,
+)
 from otfs_torch._tensors import inner
 from otfs_torch.grid import Grid
 from otfs_torch.receivers.conjugate_gradients import conjugate_gradients, with_implicit_gradient
@@ -39,7 +46,7 @@ class Solver:
     def __init__(self, method: str, tolerance: float, cg_steps: int | None) -> None:
         self.method = check_choice("solver", method, ("auto", "cg", "blocks", "dense"))
         self.tolerance = check_number("tolerance", tolerance, minimum=0, maximum=1)
-        self.cg_steps = None if cg_steps is None else check_count("cg_steps", cg_steps)
+        self.cg_steps = None if cg_steps is None else check_steps("cg_steps", cg_steps)
         self._has_warned = False
 
     def method_for(self, operator: LinkOperator) -> str:
@@ -56,6 +63,11 @@ class Solver:
         uneven = symbols.prefers_blocks or not operator._front_end.is_rectangular
         fits = operator.num_symbols <= _WIDEST_BLOCK * symbols.num_blocks
         return "blocks" if uneven and fits else "cg"
+
+    def shares_variances(self, operator: LinkOperator) -> bool:
+        """Whether groups of symbols share a prior variance, or else each has its own."""
+        is_dense = self.method != "blocks" and self.method_for(operator) == "dense"
+        return operator._symbols.shares_variances and not is_dense
 
     def exact_at_high_snr(self, operator: LinkOperator) -> "Solver | None":
         """What `"auto"` takes in place of `"cg"` for the frames that need it, if one fits."""

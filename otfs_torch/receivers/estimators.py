@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._checks import check_count, check_number, check_type
+from otfs_torch._checks import check_number, check_steps, check_type
 from otfs_torch._tensors import matmul, phasor, power, tones
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.modem.pilots import EmbeddedPilot
@@ -46,7 +46,7 @@ class LMMSEEstimator(ChannelEstimator):
 
     def __init__(self, rounds: int = 0, sparse_doppler: bool = False) -> None:
         super().__init__()
-        self.rounds = check_count("rounds", rounds, 0)
+        self.rounds = check_steps("rounds", rounds, 0)
         check_type("sparse_doppler", sparse_doppler, bool)
         self.sparse_doppler = sparse_doppler
 

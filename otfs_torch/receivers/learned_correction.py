@@ -6,7 +6,10 @@ import math
 import torch
 from torch import Tensor, nn
 
+from otfs_torch._checks import check_count, check_number
+
 _RANGE = math.exp(12)
+_WIDEST = 4096
 
 
 class Correction(nn.Module):
@@ -47,6 +50,10 @@ class _Perceptron(nn.Module):
     def forward(self, inputs: Tensor, stage: int) -> Tensor:
         hidden = nn.functional.silu(torch.addmm(self.first_bias[stage], self.first, inputs))
         return self.last @ nn.functional.silu(torch.addmm(self.second_bias, self.second, hidden))
+
+
+def check_width(hidden: int) -> int:
+    return int(check_number("hidden", check_count("hidden", hidden), maximum=_WIDEST))
 
 
 def log_feature(values: Tensor) -> Tensor:

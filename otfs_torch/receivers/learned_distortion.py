@@ -3,10 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._checks import check_count
 from otfs_torch._tensors import power
 from otfs_torch.receivers.distortion import Distortion
-from otfs_torch.receivers.learned_correction import Correction, magnitude
+from otfs_torch.receivers.learned_correction import Correction, check_width, magnitude
 
 _LARGEST_ENERGY = 12
 
@@ -23,7 +22,7 @@ class LearnedDistortion(Distortion):
 
     def __init__(self, hidden: int = 12) -> None:
         super().__init__()
-        self.hidden = check_count("hidden", hidden)
+        self.hidden = check_width(hidden)
         self.network = Correction(3, hidden, 3)
         self.log_gain = nn.Parameter(torch.zeros(()))
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_count, check_number, is_readable, read_interval
+from otfs_torch._checks import check_count, check_number, check_steps, is_readable, read_interval
 from otfs_torch._tensors import power
 from otfs_torch.modem.constellations import Constellation
 from otfs_torch.receivers.detector import Detector
@@ -31,9 +31,11 @@ class MPDetector(Detector):
             weakest are dropped and counted as noise.
     """
 
+    overconfident = True
+
     def __init__(self, iterations: int = 50, damping: float = 0.6, edges: int = 32) -> None:
         super().__init__()
-        self.iterations = check_count("iterations", iterations)
+        self.iterations = check_steps("iterations", iterations)
         self.damping = check_number("damping", damping, positive=True, maximum=1)
         self.edges = check_count("edges", edges)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_choice, check_count
+from otfs_torch._checks import check_choice, check_steps
 from otfs_torch._tensors import power
 from otfs_torch.modem.constellations import Constellation
 from otfs_torch.receivers.body_taps import body_taps
@@ -30,9 +30,11 @@ class MRCDetector(Detector):
         feedback: `"hard"` decisions, as in the paper, or `"soft"` ones, which make fewer errors.
     """
 
+    overconfident = True
+
     def __init__(self, iterations: int = 10, feedback: str = "soft") -> None:
         super().__init__()
-        self.iterations = check_count("iterations", iterations)
+        self.iterations = check_steps("iterations", iterations)
         self.feedback = check_choice("feedback", feedback, ("soft", "hard"))
 
     def _detect(

@@ -14,13 +14,14 @@ from otfs_torch.receivers.ep import DEFAULT_DAMPING
 from otfs_torch.receivers.ep_messages import Evidence, hedged
 from otfs_torch.receivers.equalizer import DEFAULT_TOLERANCE, Equalizer
 from otfs_torch.receivers.learned_channel import ChannelRefiner
+from otfs_torch.receivers.learned_correction import check_width
 from otfs_torch.receivers.learned_graph import PairGraph, exact_edges, shared_edges
 from otfs_torch.receivers.learned_steps import StepNetworks, step_features
 from otfs_torch.receivers.linear_detector import EqualizingDetector
 from otfs_torch.receivers.operator import LinkOperator
 from otfs_torch.receivers.reception import ChannelEstimate, SoftSymbols
 
-_WIDEST = 4096
+_MOST_NEIGHBOURS = 4096
 _MOST_ITERATIONS = 1000
 _MOST_ROW_DAMPING = 0.9
 
@@ -51,6 +52,12 @@ class NeuralDetector(EqualizingDetector):
         order: the constellation size that it is trained for. Another one draws a warning.
 
     The other arguments are those of `LMMSEDetector`.
+
+    Attributes:
+        needs_shared_variances: whether `steps` was trained only where symbols share a variance.
+            Such steps do harm where each symbol has its own, as with the dense solver or OFDM, so
+            there the detector warns and takes EP's steps, unless it is being trained.
+            `load_model` and `Autoencoder` set it.
     """
 
     def __init__(
@@ -73,9 +80,9 @@ class NeuralDetector(EqualizingDetector):
         self.damping = check_number("damping", damping, positive=True, maximum=1)
         self.learn_steps = learn_steps
         self.graph_neighbours = check_count("graph_neighbours", graph_neighbours, 0)
-        self.hidden = check_count("hidden", hidden)
+        self.hidden = check_width(hidden)
         self.order = None if order is None else check_count("order", order, 2)
-        check_number("hidden", hidden, maximum=_WIDEST)
+        check_number("graph_neighbours", graph_neighbours, maximum=_MOST_NEIGHBOURS)
         check_number("iterations", iterations, maximum=_MOST_ITERATIONS)
         for step in refine_channel_at:
             check_count("a step in refine_channel_at", step, 0)
@@ -88,6 +95,26 @@ class NeuralDetector(EqualizingDetector):
         self.steps = StepNetworks(hidden, iterations) if learn_steps else None
         self.graph = PairGraph(hidden, iterations) if graph_neighbours else None
         self.refiner = ChannelRefiner(hidden, self.refine_channel_at) if refine_channel_at else None
+        self.needs_shared_variances = False
+
+    def mark_trained_on(self, operator: LinkOperator) -> None:
+        """Set `needs_shared_variances` for weights that are trained on links like `operator`."""
+        self.needs_shared_variances = self._solver.shares_variances(operator)
+
+    def _steps_for(self, operator: LinkOperator) -> StepNetworks | None:
+        steps = self.steps
+        if not steps or not self.needs_shared_variances or self._solver.shares_variances(operator):
+            return steps
+        if self.training and torch.is_grad_enabled() and steps.last.bias.requires_grad:
+            self.needs_shared_variances = False
+            return steps
+        if not is_traced():
+            warn(
+                "this link is unlike the detector's training: each symbol has a variance of its "
+                "own here, as with the dense solver or OFDM, so it takes EP's steps in place of "
+                "its learned ones. Fine-tune it on this link"
+            )
+        return None
 
     def _detect(
         self,
@@ -99,7 +126,7 @@ class NeuralDetector(EqualizingDetector):
     ) -> Tensor:
         if self.order not in (None, constellation.order) and not is_traced():
             warn(f"this detector was trained for {self.order} points, not {constellation.order}")
-        reception = operator._reception
+        reception, steps = operator._reception, self._steps_for(operator)
         equalizer = Equalizer(self._solver, operator, noise_var)
         mean, variance = self._first_prior(equalizer, constellation, prior)
         estimate: Tensor | None = None
@@ -125,8 +152,8 @@ class NeuralDetector(EqualizingDetector):
                 misfit = linear.misfit(linear.belief(constellation, prior))
                 if is_checked:
                     evidence = linear.checked(misfit, first)
-                if is_last and self.steps is not None:
-                    factor, shift = self.steps.finish(step_features(linear, variance, misfit))
+                if is_last and steps is not None:
+                    factor, shift = steps.finish(step_features(linear, variance, misfit))
                     evidence = evidence.scaled(factor)
             if trust is not None:
                 evidence = evidence.scaled(trust)
@@ -141,7 +168,7 @@ class NeuralDetector(EqualizingDetector):
             else:
                 belief = moments(logits, constellation.points(y.dtype, y.device))
             features = []
-            if self.steps is not None:
+            if steps is not None:
                 misfit = linear.misfit(belief) if misfit is None else misfit
                 features = step_features(linear, variance, misfit)
             mean, variance, trust = self._pass_on(evidence, mean, variance, belief, features, step)
@@ -190,11 +217,14 @@ class NeuralDetector(EqualizingDetector):
         features: list[Tensor],
         step: int,
     ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The next step's prior mean and variance, and a factor on its precision."""
+        """The next step's prior mean and variance, and a factor on its precision.
+
+        Without `features`, they are EP's.
+        """
         doubt, slope = evidence.equalizer.pool(belief[1]), evidence.in_units(belief[1])
         damping: tuple[float | Tensor, float | Tensor] = self.damping, self.damping
         trust = None
-        if self.steps is not None:
+        if self.steps is not None and features:
             # Left free, training drives the rows' variances apart, for hardly fewer errors and
             # half as many conjugate-gradient steps again.
             rows = evidence.equalizer.pools_rows

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch import functional
-from otfs_torch._checks import check_memory
+from otfs_torch._checks import check_finite, check_memory
 from otfs_torch._tensors import from_pairs, matmul, power, real_dtype, to_pairs, tones
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.fading import jakes_nodes
@@ -43,9 +43,12 @@ class PilotModel(nn.Module):
         super().__init__()
         self.grid, self.pilot = grid, pilot
         values, reserved = pilot.pattern(grid, waveform)
+        _check_pattern(pilot, grid, waveform, values, reserved)
+        values = values.to(torch.complex128)
         is_data, window = ~reserved, reserved.clone()
-        if isinstance(pilot, EmbeddedPilot):
+        if waveform == "otfs":
             is_data[grid.num_data_rows :] = False
+        if isinstance(pilot, EmbeddedPilot):
             window[: pilot.max_delay] = False
             if pilot.guard == "reduced":
                 offset = torch.arange(grid.num_doppler) - pilot.position(grid)[1]
@@ -75,6 +78,7 @@ class PilotModel(nn.Module):
         }
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
+        self.is_measurable = bool(values[reserved].any())
         self.mean_power = float((power(values).sum() + is_data.sum()) / grid.num_cells)
         # Found once here, because an eigendecomposition makes a GPU wait for the host.
         if waveform == "otfs":
@@ -127,6 +131,25 @@ class PilotModel(nn.Module):
         """θ `[B, D, R]` as a channel."""
         weights = matmul(self.delay_basis.to(coefficients.dtype), coefficients).mT
         return LowRankTaps(weights, self.time_basis(coefficients.dtype), self.first_lag)
+
+
+def _check_pattern(
+    pilot: Pilot, grid: Grid, waveform: str, values: Tensor, reserved: Tensor
+) -> None:
+    name = f"{type(pilot).__name__}.pattern"
+    shape = grid.shape if waveform == "otfs" else grid.shape[::-1]
+    if values.shape != shape or reserved.shape != shape or reserved.dtype != torch.bool:
+        raise ValueError(
+            f"{name} must give values and a bool mask of shape {list(shape)}, got "
+            f"{list(values.shape)} and {reserved.dtype} of shape {list(reserved.shape)}"
+        )
+    check_finite(f"the values of {name}", values)
+    if waveform == "otfs" and values[grid.num_data_rows :].any():
+        raise ValueError(
+            f"{name} puts a pilot in the last {grid.pad_length} rows, the zero padding"
+        )
+    if 2 * pilot.max_doppler > grid.num_samples:
+        raise ValueError(f"max_doppler is in bins, and {pilot.max_doppler:g} cannot be sampled")
 
 
 def _delay_basis(pilot: Pilot) -> tuple[int, Tensor, Tensor]:

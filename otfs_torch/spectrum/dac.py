@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from otfs_torch._checks import check_choice, check_count, check_number, check_signal
+from otfs_torch._checks import check_choice, check_count, check_memory, check_number, check_signal
 from otfs_torch._tensors import full_precision, matmul, phasor, power, real_dtype
 
 _FILTERS = ("dirac", "sinc", "hold", "root-raised-cosine")
@@ -40,6 +40,8 @@ class DAC(nn.Module):
         self.interpolation = check_choice("interpolation", interpolation, _FILTERS)
         self.oversampling = check_count("oversampling", oversampling)
         self.span = check_count("span", span, 2)
+        taps = (self.span + 1) * self.oversampling
+        check_memory(f"a filter of {taps:,} taps", 64 * taps, "lower span or oversampling")
         if self.span % 2:
             raise ValueError(f"span must be even, got {span}")
         self.rolloff = check_number("rolloff", rolloff, minimum=0, maximum=1)

@@ -35,10 +35,15 @@ def papr_db(
 def peak_and_mean(waveform: Tensor, grid: Grid, oversampling: int = 4) -> tuple[Tensor, Tensor]:
     """The peak and the mean power `[...]` of each frame."""
     check_type("grid", grid, Grid)
+    peak = power(oversampled_body(waveform, grid, oversampling)).amax((-2, -1))
+    return peak, power(functional.remove_prefix(waveform, grid)).mean(-1)
+
+
+def oversampled_body(waveform: Tensor, grid: Grid, oversampling: int) -> Tensor:
+    """Each stretch of `[..., T]` that has a prefix, interpolated: `[..., stretches, points]`."""
     body = functional.remove_prefix(waveform, grid)
     period = grid.num_delay if grid.padding == "cp" and grid.pad_length else grid.num_cells
-    fine = interpolate(body.unflatten(-1, (grid.num_cells // period, period)), oversampling)
-    return power(fine).amax((-2, -1)), power(body).mean(-1)
+    return interpolate(body.unflatten(-1, (grid.num_cells // period, period)), oversampling)
 
 
 def ccdf(values: Tensor, thresholds: Tensor) -> Tensor:

@@ -1,0 +1,76 @@
+"""Warnings for a comparison that would not mean what its scenario says."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import warn
+from otfs_torch._tensors import power
+from otfs_torch.channel.descriptions import Channel, Paths
+from otfs_torch.channel.limits import warn_of_grid_limits
+from otfs_torch.channel.response import build_response
+from otfs_torch.experiments.scenarios import Scenario
+from otfs_torch.experiments.systems import System
+from otfs_torch.experiments.transmitters import sent_frames
+from otfs_torch.grid import Grid
+from otfs_torch.link import Link
+from otfs_torch.spectrum.leakage import bin_powers
+
+_SAMPLES_TO_PROBE = 2**15
+# Far above the rounding of exact nulls, and below one forbidden bin of the largest usual grid.
+_TOLERATED_LEAK = 1e-5
+# Half a sample of delay leaves nothing at the band's edge, and whole delays leave it all.
+_NOTABLE_DIP = 0.25
+
+
+def warn_of_system(name: str, system: System, scenario: Scenario, chose_pilot: bool) -> None:
+    """Warn if `system` escapes the scenario's pilot or mask, or expects an amplifier in vain.
+
+    It `chose_pilot` if its settings name one, or none, on purpose.
+    """
+    link, is_genie = system.link, system.known_channel or system.bound
+    if scenario.pilot is not None and link.pilot is None and not (chose_pilot or is_genie):
+        warn(f"{name!r} has no pilot and gets the true channel, which {scenario.name} withholds")
+    if scenario.amplifier is None and getattr(link.detector, "distortion", None) is not None:
+        warn(f"{name!r} undoes an amplifier's distortion, and {scenario.name} has no amplifier")
+    if scenario.mask is None:
+        return
+    allowed = scenario.mask.bins(scenario.grid)
+    powers = bin_powers(next(sent_frames(link, scenario, 4)), scenario.grid, allowed).sum(0).cpu()
+    share = float(powers[~allowed].sum() / powers.sum())
+    if share > _TOLERATED_LEAK:
+        warn(
+            f"{name!r} breaks the mask of {scenario.name}: {100 * share:.2g}% of its power is in "
+            "forbidden bins, so it is no fair rival of the systems that keep to it"
+        )
+
+
+def warn_of_channel(scenario: Scenario, links: list[Link]) -> None:
+    """Warn of the error floors that the scenario's channel causes at its highest SNR."""
+    grid, sweep = scenario.grid, scenario.benchmark
+    count = max(1, _SAMPLES_TO_PROBE // grid.num_samples)
+    frames = scenario.draw(count, 1, sweep.snr_db[-1], seed=sweep.seed, split=sweep.split)
+    warn_of_grid_limits(frames.channel, grid, frames.noise_var)
+    if any(map(_fills_band, links)) and _has_fractional_delays(frames.channel, grid, count):
+        warn(
+            "the signal fills the whole sampled band, whose edge fractional delays weaken; OFDM's "
+            "edge subcarriers then set an error floor that a real carrier does not have. Leave "
+            f"guard subcarriers with mask: {{allowed: [[{-0.4 * grid.sample_rate:g}, "
+            f"{0.4 * grid.sample_rate:g}]]}}"
+        )
+
+
+def _fills_band(link: Link) -> bool:
+    mask = getattr(link.precoder, "mask", None)
+    return not isinstance(mask, Tensor) or bool(mask[len(mask) // 2])
+
+
+def _has_fractional_delays(channel: Channel, grid: Grid, count: int) -> bool:
+    if isinstance(channel, Paths):
+        return bool((channel.delay != channel.delay.round()).any())
+    # Taps do not state their delays, but a sinc starts before lag 0 or dips at the edge.
+    response = build_response(channel, grid, (count,), torch.complex64)
+    middle = torch.tensor([grid.num_samples // 2])
+    lags, gains = response.taps_at(middle)
+    is_early = (power(gains[..., 0]) * (lags < 0)).sum() > _TOLERATED_LEAK * power(gains).sum()
+    spectrum = power(response.spectrum_at(middle, 10)).mean((0, 1))
+    return bool(is_early or spectrum[5] < _NOTABLE_DIP * spectrum[[4, 6]].min())

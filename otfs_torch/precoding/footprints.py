@@ -1,0 +1,67 @@
+"""Where the symbols of a user's precoder lie in time and frequency, found by sending each alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch._tensors import fft, matmul, phasor, power
+from otfs_torch.grid import Grid
+
+_SAMPLES_AT_ONCE = 2**20
+# A delay within the padding turns the channel's phase by an eighth of a cycle across one band.
+_BANDS_PER_DELAY = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Footprints:
+    """How K symbols share C cells of the time-frequency plane, one OFDM symbol by one band each.
+
+    Attributes:
+        shares: `[K, C]`, the share of each symbol's energy in each cell.
+        band_of: `[M]`, each subcarrier's band.
+    """
+
+    shares: Tensor
+    band_of: Tensor
+
+    @classmethod
+    def measure(
+        cls, send: Callable[[Tensor], Tensor], grid: Grid, num_symbols: int, like: Tensor
+    ) -> "Footprints":
+        """`send` maps symbols `[..., K]` in the dtype and on the device of `like` to the body."""
+        bands = min(grid.num_delay, _BANDS_PER_DELAY * max(grid.pad_length, _BANDS_PER_DELAY))
+        band_of = torch.arange(grid.num_delay, device=like.device) * bands // grid.num_delay
+        symbols, pieces = torch.arange(num_symbols, device=like.device), []
+        for some in symbols.split(max(1, _SAMPLES_AT_ONCE // grid.num_cells)):
+            body = send((some.unsqueeze(-1) == symbols).to(like.dtype))
+            cells = power(fft(body.unflatten(-1, grid.shape[::-1])))
+            by_band = cells.new_zeros(*cells.shape[:-1], bands).index_add(-1, band_of, cells)
+            pieces.append(by_band.flatten(1))
+        energy = torch.cat(pieces)
+        return cls(energy / energy.sum(-1, keepdim=True).clamp_min(1e-30), band_of)
+
+    def pool(self, values: Tensor) -> Tensor:
+        """For each symbol, the mean of `[B, K]` values over the symbols that share its cells."""
+        return matmul(self._in_cells(values), self.shares.mT)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        """`SymbolMap.precision`, for `snr` as `[B, N, times in an OFDM symbol, M]`."""
+        bands = self.shares.shape[-1] // snr.shape[1]
+        variance = self._in_cells(prior_var.expand(-1, len(self.shares)))
+        variance = variance.unflatten(-1, (-1, 1, bands))[..., self.band_of]
+        unexplained = (1 + variance * snr).reciprocal()
+        sums = torch.stack([snr * unexplained, unexplained, torch.ones_like(unexplained)]).sum(-2)
+        sums = sums.new_zeros(*sums.shape[:-1], bands).index_add(-1, self.band_of, sums).flatten(2)
+        explained, rest = matmul(sums[:2] / sums[2], self.shares.mT)
+        return explained / rest.clamp_min(1e-30)
+
+    def _in_cells(self, values: Tensor) -> Tensor:
+        return matmul(values, self.shares) / self.shares.sum(0).clamp_min(1e-30)
+
+
+def probe_symbols(count: int, like: Tensor) -> Tensor:
+    """A chirp `[1, count]`, which stands for any symbols and needs no random draw."""
+    index = torch.arange(count, dtype=torch.float64, device=like.device)
+    return phasor(index.square() * 2**-0.5, like.dtype).unsqueeze(0)
