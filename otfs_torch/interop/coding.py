@@ -1,7 +1,6 @@
 """Links with Sionna's 5G LDPC code, and detection that iterates with its decoder."""
 
 import functools
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, cast
@@ -13,10 +12,9 @@ from torch import Tensor, nn
 from otfs_torch._checks import check_bits, check_count, check_number, check_type
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.interop._extras import import_sionna
+from otfs_torch.interop.code_blocks import block_encoder, segment
 from otfs_torch.link import Link
 
-# The most information bits in a block (TS 38.212), for base graph 1 and for graph 2 at low rates.
-_LONGEST_BLOCK, _LONGEST_LOW_RATE_BLOCK, _SHORTEST_BLOCK = 8448, 3840, 12
 _LARGEST_LLR = 20.0
 # Sionna clips its outputs too. They must stay above the inputs, or nothing extrinsic would remain.
 _DECODER_CLIP = 100.0
@@ -123,17 +121,9 @@ class _Codec:
     """Sionna's blocks for one frame length and device. The few bits past the last block are 0."""
 
     def __init__(self, length: int, rate: float, iterations: int, device: torch.device) -> None:
-        longest = _LONGEST_BLOCK if rate >= 1 / 3 else _LONGEST_LOW_RATE_BLOCK
-        self.blocks = math.ceil(length * rate / longest)
-        self._n = length // self.blocks
-        self.k = math.ceil(self._n * rate - 1e-9)
-        if self.k < _SHORTEST_BLOCK:
-            raise ValueError(
-                f"a code block needs {_SHORTEST_BLOCK} information bits, and {length} bits a frame "
-                f"at rate {rate:g} give {self.k}"
-            )
+        self.blocks, self.k, self._n = segment(length, rate)
         ldpc, where = import_sionna().fec.ldpc, {"precision": "single", "device": str(device)}
-        self._encoder = ldpc.LDPC5GEncoder(self.k, self._n, check_input=False, **where)
+        self._encoder = block_encoder(self.k, self._n, check_input=False, **where)
         decoder = functools.partial(
             ldpc.LDPC5GDecoder, hard_out=False, return_state=True, llr_max=_DECODER_CLIP, **where
         )

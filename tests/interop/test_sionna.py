@@ -1,4 +1,5 @@
 import importlib.util
+import math
 import subprocess
 import sys
 
@@ -9,6 +10,7 @@ import otfs_torch as ot
 from otfs_torch import interop
 from otfs_torch.experiments import benchmark, load_scenario
 from otfs_torch.interop import CodedLink, LDPCCode
+from otfs_torch.interop.code_blocks import block_encoder, segment
 
 pytestmark = pytest.mark.skipif(
     importlib.util.find_spec("sionna") is None, reason="needs the sionna extra"
@@ -118,6 +120,58 @@ def test_the_code_corrects_erasures_at_any_size(grid, order, rate):
     assert coded.decode(llr[:0]).shape == (0, 1, coded.num_bits)
     with pytest.raises(ValueError, match="NaN"):
         coded.decode(llr * torch.nan)
+
+
+@pytest.mark.filterwarnings("ignore:Effective coderate")
+@pytest.mark.parametrize(
+    ("length", "rate"),
+    [(25_600, 0.3), (15_302, 0.25), (24, 0.92), (14, 0.92), (32, 0.92), (96, 0.92)],
+)
+def test_blocks_at_the_edges_of_the_standard_decode(length, rate):
+    coded = CodedLink(ot.Link(ot.Grid(length // 2, 1)), LDPCCode(rate))
+    assert coded.num_bits == pytest.approx(length * rate, abs=3)
+    bits = torch.randint(2, (3, coded.num_bits))
+    assert (coded.decode(16.0 * coded.encode(bits) - 8) * (2 * bits - 1) > 0).all()
+
+
+@pytest.mark.filterwarnings("ignore:Effective coderate")
+def test_the_standards_graph_stays_wherever_it_decodes(phy):
+    for k, n in [(46, 50), (59, 64), (66, 71), (127, 137), (128, 138)]:
+        theirs = phy.fec.ldpc.LDPC5GEncoder(k, n)
+        bits = torch.randint(2, (4, k)).float()
+        llr = phy.fec.ldpc.LDPC5GDecoder(theirs, hard_out=False)(40 * theirs(bits) - 20)
+        decodes = bool((llr.abs() > 1e-3).all())
+        assert torch.equal(block_encoder(k, n)(bits), theirs(bits)) == decodes
+
+
+class Accepted(Exception):
+    pass
+
+
+@pytest.mark.filterwarnings("ignore:Effective coderate")
+@pytest.mark.parametrize("rate", [0.2, 0.25, 0.2501, 0.3, 0.3333, 1 / 3, 0.5, 0.67, 0.91, 0.92])
+def test_sionna_accepts_every_segmentation_and_none_moves_needlessly(phy, monkeypatch, rate):
+    def stop(*_):
+        raise Accepted
+
+    # Building the graph is slow, and comes after all of Sionna's checks.
+    monkeypatch.setattr(phy.fec.ldpc.LDPC5GEncoder, "_sel_lifting", stop)
+
+    def accepts(k, n):
+        with pytest.raises((Accepted, ValueError)) as outcome:
+            phy.fec.ldpc.LDPC5GEncoder(k, n)
+        return outcome.type is Accepted
+
+    edges = [round(blocks * k / rate) for blocks in (1, 2, 7) for k in (3824, 3840, 8448)]
+    around = [edge + step for edge in edges for step in range(-12, 13)]
+    for length in [*range(math.ceil(12 / rate), 100), *around]:
+        cut = segment(length, rate)
+        assert accepts(cut.k, cut.n)
+        assert 0 <= length - cut.blocks * cut.n < cut.blocks
+        assert abs(cut.k - rate * cut.n) < 1
+        blocks = math.ceil(length * rate / (8448 if rate >= 1 / 3 else 3840))
+        first_release = blocks, math.ceil(length // blocks * rate - 1e-9), length // blocks
+        assert cut == first_release or not accepts(*first_release[1:])
 
 
 def test_the_codeword_is_sionnas_in_another_order(phy):
