@@ -79,10 +79,11 @@ def unless_locked(path: str | os.PathLike[str]) -> Iterator[None]:
 
 def prepare_output(path: Path, overwrite: bool, inputs: list[Path]) -> None:
     """Make sure that writing `path` replaces no input, and nothing else unasked."""
+    # First, because `new/../input` exists only once `new` does.
+    path.parent.mkdir(parents=True, exist_ok=True)
     if path.is_dir():
         raise ValueError(f"{path} is a folder; name a file to write")
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise ValueError(f"{path} is the input; name another file to write")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")
-    path.parent.mkdir(parents=True, exist_ok=True)

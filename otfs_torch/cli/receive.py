@@ -2,16 +2,18 @@
 
 import argparse
 import dataclasses
+import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from otfs_torch._config import Reader
 from otfs_torch.cli.options import new_parser, parse_detector
-from otfs_torch.cli.transmit import add_frame_options, frame_options
+from otfs_torch.cli.transmit import add_frame_options, frame_options, model_files, protect_inputs
 from otfs_torch.interop import FrameFormat, ReceiveError, receive_file
+from otfs_torch.interop.receiving import output_files
 from otfs_torch.interop.sigmf_files import open_recording
 from otfs_torch.model_files import load_model
 from otfs_torch.receivers.detector import Detector
@@ -24,19 +26,19 @@ named, and the exit code is 1."""
 
 def main(argv: Sequence[str]) -> int:
     args = _parser().parse_args(argv)
-    with warnings.catch_warnings(action="ignore"):
-        stated = open_recording(args.recording, args.datatype).frame or FrameFormat()
+    frame, parts = _frame(args), _receiver_parts(args)
+    protect_inputs(output_files(args.out, args.keep_partial), _receiver_files(args))
     try:
         report = receive_file(
             args.recording,
             args.out,
-            frame=dataclasses.replace(stated, **frame_options(args)),
+            frame=frame,
             datatype=args.datatype,
             max_carrier_offset=args.max_carrier_offset,
             start_sample=args.start_sample,
             keep_partial=args.keep_partial,
             overwrite=args.overwrite,
-            **_receiver_parts(args),
+            **parts,
         )
     except ReceiveError as error:
         print(f"otfs-torch: error: {error}", file=sys.stderr)
@@ -52,11 +54,11 @@ def main(argv: Sequence[str]) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = new_parser("receive", _DESCRIPTION)
     add = parser.add_argument
-    add("recording", type=Path, help="NAME.sigmf-meta, or a file of raw samples")
+    add("recording", type=Path, help="NAME.sigmf-meta, a SigMF archive, or a file of raw samples")
     add("--out", type=Path, required=True, metavar="FILE", help="the file to write")
     add("--detector", help="a name such as mp, '{type: ep, iterations: 4}', or your file.py:Class")
     add("--model", help="take the detector and constellation of this model, file or run folder")
-    add("--datatype", help="such as ci16_le or cu8; default: the metadata's, or cf32_le")
+    add("--datatype", help="such as ci16_le or cu8; default: from the metadata or the extension")
     add(
         "--max-carrier-offset",
         type=float,
@@ -71,6 +73,15 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _frame(args: argparse.Namespace) -> FrameFormat | None:
+    """The recording's frame format with the options' changes, or None if they make none."""
+    if not (options := frame_options(args)):
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        stated = open_recording(args.recording, args.datatype).frame or FrameFormat()
+    return dataclasses.replace(stated, **options)
+
+
 def _receiver_parts(args: argparse.Namespace) -> dict[str, Any]:
     parts: dict[str, Any] = {}
     if args.model is not None:
@@ -80,3 +91,21 @@ def _receiver_parts(args: argparse.Namespace) -> dict[str, Any]:
         reader = Reader("--detector", allow_imports=True)
         parts["detector"] = reader.part(Detector, parse_detector(args.detector))
     return parts
+
+
+def _receiver_files(args: argparse.Namespace) -> list[Path]:
+    """The model, the code that the loaded detector came from, and the files its settings name."""
+    if args.detector is None:
+        return model_files(args)
+    # A user's file may import others, so every loaded module counts.
+    code = [getattr(module, "__dict__", {}).get("__file__") for module in [*sys.modules.values()]]
+    names = map(os.path.expanduser, _strings([code, parse_detector(args.detector)]))
+    return model_files(args) + [Path(name) for name in names if os.path.isfile(name)]
+
+
+def _strings(value: object) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, (dict, list)):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _strings(item)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from otfs_torch._files import find_file, prepare_output
 from otfs_torch.cli.options import new_parser
 from otfs_torch.interop import FrameFormat, transmit_file
 from otfs_torch.interop.sigmf_files import file_pair
@@ -38,6 +39,8 @@ def main(argv: Sequence[str]) -> int:
     constellation = None if args.model is None else load_model(args.model).constellation
     if constellation is not None and args.order not in (None, constellation.order):
         raise ValueError(f"--order is {args.order}, and the model has {constellation.order} points")
+    meta, data = file_pair(args.out)
+    protect_inputs([meta, data], model_files(args))
     count = transmit_file(
         args.file,
         args.out,
@@ -47,7 +50,6 @@ def main(argv: Sequence[str]) -> int:
         carrier_frequency=args.carrier_frequency,
         overwrite=args.overwrite,
     )
-    meta, data = file_pair(args.out)
     seconds = count * frame.num_samples / args.sample_rate
     print(f"Wrote {count:,} frame{'s' * (count > 1)} ({seconds:.3g} s) to {data} and {meta}")
     return 0
@@ -66,3 +68,15 @@ def add_frame_options(parser: argparse.ArgumentParser) -> None:
 
 def frame_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in _FRAME_HELP if (value := getattr(args, name)) is not None}
+
+
+def model_files(args: argparse.Namespace) -> list[Path]:
+    """The file that `--model` stands for, if it is given."""
+    return [] if args.model is None else [find_file(args.model, "models", ".safetensors", "model")]
+
+
+def protect_inputs(outputs: Sequence[Path], inputs: list[Path]) -> None:
+    """Refuse to replace the files that only the command knows it has read."""
+    for path in outputs:
+        if path.resolve().is_file():
+            prepare_output(path, True, inputs)

@@ -46,11 +46,12 @@ def receive_file(
     Otherwise a `ReceiveError` names the frames that failed or are missing.
 
     Args:
-        recording: either file of a SigMF pair, or a file of raw samples.
+        recording: either file of a SigMF pair, a SigMF archive, or a file of raw samples.
         frame: by default the one in the metadata, or else `FrameFormat()`.
         detector: by default LMMSE, and EP for the frames that then fail.
         constellation: a learned one that the transmitter may have used instead of QAM.
-        datatype: of the samples, such as `"ci16_le"`. By default the metadata's, or `"cf32_le"`.
+        datatype: of the samples, such as `"ci16_le"`. By default the metadata's, or the one that
+            a raw file's extension names, or `"cf32_le"`.
         max_carrier_offset: how far to search, in cycles a sample.
         start_sample: skip the samples before this one.
         keep_partial: write an incomplete file to `out.partial`, with zeros for the lost frames.
@@ -62,8 +63,8 @@ def receive_file(
     check_number("max_carrier_offset", max_carrier_offset, minimum=0, maximum=0.5)
     if check_count("start_sample", start_sample, 0) >= source.num_samples:
         raise ValueError(f"{source.path} has {source.num_samples:,} samples, so none to receive")
-    partial = target.with_name(f"{target.name}.partial")
-    for path in (target, partial) if keep_partial else (target,):
+    outputs = output_files(target, keep_partial)
+    for path in outputs:
         prepare_output(path, overwrite, [source.path, file_pair(recording)[0]])
     decoder = _Decoder(frame, detector, constellation)
     files: dict[tuple[bytes, int], Assembly] = {}
@@ -87,12 +88,18 @@ def receive_file(
         report = chosen.report(failures, frame.num_samples, source.sample_rate)
         is_whole = chosen.share == 1 and chosen.matches_digest()
         if is_whole or keep_partial:
-            with open_atomically(target if is_whole else partial) as file:
+            with open_atomically(target if is_whole else outputs[-1]) as file:
                 file.writelines(chosen.content())
     if not is_whole:
-        kept = f"; what arrived is in {partial}" if keep_partial else ""
+        kept = f"; what arrived is in {outputs[-1]}" if keep_partial else ""
         raise ReceiveError(f"{_losses(report)}, so {target} was not written{kept}", report)
     return report
+
+
+def output_files(out: Path, keep_partial: bool) -> list[Path]:
+    """What `receive_file` may write: `out`, and then the name of an incomplete file if asked."""
+    target = out.expanduser()
+    return [target, Path(f"{target}.partial")] if keep_partial else [target]
 
 
 class _Decoder:

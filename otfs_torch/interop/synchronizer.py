@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from otfs_torch._checks import warn
 from otfs_torch._tensors import phasor, power, tones
 from otfs_torch.interop.frame_format import TIMING_MARGIN, FrameFormat
-from otfs_torch.interop.sigmf_files import Recording
+from otfs_torch.interop.sample_files import Recording
 
 _SHORTEST_BLOCK = 2**16
 # The share of the received energy that echoes of the preamble must explain. Noise gives 0.03.

@@ -1,4 +1,3 @@
-import json
 import sys
 import tracemalloc
 
@@ -6,28 +5,13 @@ import numpy as np
 import pytest
 import torch
 from air_channel import over_the_air
+from recording_cases import CONTENT, ECHOES, PERIOD, received, sent, write_metadata
 
 import otfs_torch as ot
 from otfs_torch.cli.main import main
-from otfs_torch.interop import FrameFormat, ReceiveError, packets, receive_file, transmit_file
+from otfs_torch.interop import ReceiveError, packets, receive_file
 
 sigmf = pytest.importorskip("sigmf")
-
-CONTENT = np.random.default_rng(1).bytes(1800)
-PERIOD = FrameFormat().num_samples
-ECHOES = [(0.7, 0, 2e-4), (0.5j, 3, -3e-4), (-0.4, 6, 1e-4)]
-
-
-def sent(folder, content=CONTENT, **options):
-    (folder / "in.bin").write_bytes(content)
-    transmit_file("in.bin", "tx", overwrite=True, **options)
-    return np.fromfile("tx.sigmf-data", "<c8")
-
-
-def received(folder, samples, **options):
-    samples.astype("<c8").tofile("rx.raw")
-    report = receive_file("rx.raw", "out.bin", overwrite=True, **options)
-    return (folder / "out.bin").read_bytes(), report
 
 
 def assert_the_command_receives(folder, *options, snr_db):
@@ -35,12 +19,6 @@ def assert_the_command_receives(folder, *options, snr_db):
     samples.astype("<c8").tofile("rx.raw")
     assert main(["receive", "rx.raw", "--out", "out.bin", *options]) == 0
     assert (folder / "out.bin").read_bytes() == b"short"
-
-
-def write_metadata(folder, **fields):
-    info = {"core:version": "1.0.0", **{f"core:{key}": value for key, value in fields.items()}}
-    metadata = {"global": info, "captures": [{"core:sample_start": 0}], "annotations": []}
-    (folder / "rx.sigmf-meta").write_text(json.dumps(metadata))
 
 
 @pytest.mark.parametrize("content", [b"", b"x", bytes(1185), CONTENT], ids=lambda c: str(len(c)))
