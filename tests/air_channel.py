@@ -3,10 +3,17 @@
 import numpy as np
 
 
-def over_the_air(samples, paths, *, start=0, offset=0.0, snr_db=None, drift=0.0, seed=0):
-    """`paths` are (gain, delay in samples, Doppler in cycles a sample). The SNR is as received."""
+def over_the_air(
+    samples, paths, *, start=0, offset=0.0, snr_db=None, drift=0.0, leakage_db=None, seed=0
+):
+    """`paths` are (gain, delay in samples, Doppler in cycles a sample). The SNR is as received.
+
+    The transmitter adds a carrier of `leakage_db` over its signal while it is on.
+    """
     rng = np.random.default_rng(seed)
     active = np.mean(np.abs(samples) ** 2) * sum(abs(gain) ** 2 for gain, _, _ in paths)
+    if leakage_db is not None:
+        samples = samples + carrier(samples, leakage_db)
     sent = np.concatenate([np.zeros(start), samples, np.zeros(64)])
     time, frequency = np.arange(len(sent)), np.fft.fftfreq(len(sent))
     received = np.zeros(len(sent), complex)
@@ -19,6 +26,13 @@ def over_the_air(samples, paths, *, start=0, offset=0.0, snr_db=None, drift=0.0,
         noise = rng.normal(size=len(time)) + 1j * rng.normal(size=len(time))
         received += noise * np.sqrt(active * 10 ** (-snr_db / 10) / 2)
     return received
+
+
+def carrier(samples, level_db):
+    """A constant of `level_db` over the signal's power, from its first sample to its last."""
+    on = np.zeros(len(samples), bool)
+    on[np.flatnonzero(samples)[0] : np.flatnonzero(samples)[-1] + 1] = True
+    return on * np.exp(1j) * np.sqrt(np.mean(np.abs(samples[on]) ** 2) * 10 ** (level_db / 10))
 
 
 def resampled(samples, times):

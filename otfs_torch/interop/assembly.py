@@ -10,6 +10,7 @@ from typing import IO
 import numpy as np
 
 from otfs_torch.interop import packets
+from otfs_torch.interop.sample_files import Recording
 from otfs_torch.interop.synchronizer import Burst
 
 _MOST_NAMED = 40
@@ -27,6 +28,8 @@ class ReceiveReport:
         snr_db: the mean over the good frames' preambles.
         carrier_offset: likewise, in cycles a sample.
         sample_rate: in Hz, if the recording states it.
+        mirrored: whether the recording's spectrum was mirrored. `carrier_offset` is then that of
+            the corrected samples.
     """
 
     size: int | None = None
@@ -36,6 +39,7 @@ class ReceiveReport:
     snr_db: float | None = None
     carrier_offset: float | None = None
     sample_rate: float | None = None
+    mirrored: bool = False
 
 
 class ReceiveError(RuntimeError):
@@ -82,7 +86,7 @@ class Assembly:
             digest.update(piece)
         return digest.digest().startswith(self._digest)
 
-    def report(self, failures: list[int], period: int, sample_rate: float | None) -> ReceiveReport:
+    def report(self, failures: list[int], period: int, source: Recording) -> ReceiveReport:
         """`failures` are where the frames that failed their checksum start."""
         lost = set(np.flatnonzero(~self._have).tolist())
         failed = lost.intersection(self._index_at(start, period) for start in failures)
@@ -93,7 +97,8 @@ class Assembly:
             tuple(sorted(lost - failed)),
             float(self._snr_db / len(self._starts)),
             self._offset / len(self._starts),
-            sample_rate,
+            source.sample_rate,
+            source.conjugate,
         )
 
     def _index_at(self, start: int, period: int) -> int:

@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -73,10 +74,6 @@ class FrameFormat:
         octets = hashlib.shake_128(b"otfs_torch preamble").digest(self._preamble_length)
         return ifft(phasor(torch.tensor(list(octets)) / 256, torch.complex128))
 
-    def _link(self, **parts: object) -> Link:
-        parts = {"constellation": QAM(self.order), **parts}
-        return Link(self.grid, pilot=self.pilot, **parts)  # type: ignore[arg-type]
-
     @property
     def _window(self) -> int:
         return self.max_delay + 2 * TIMING_MARGIN
@@ -84,3 +81,8 @@ class FrameFormat:
     @property
     def _preamble_length(self) -> int:
         return max(_SHORTEST_PREAMBLE, 32 * (self.max_delay + 1))
+
+
+def frame_link(frame: FrameFormat, **parts: Any) -> Link:
+    """The link that sends or receives `frame`, with `parts` as further arguments of `Link`."""
+    return Link(frame.grid, pilot=frame.pilot, **{"constellation": QAM(frame.order), **parts})

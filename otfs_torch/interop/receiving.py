@@ -1,11 +1,12 @@
 """A recording's samples back to the file that they carry."""
 
 import contextlib
+import dataclasses
 import os
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import torch
 from torch import Tensor
@@ -14,17 +15,14 @@ from otfs_torch._checks import check_count, check_number, check_type, warn
 from otfs_torch._files import open_atomically, prepare_output
 from otfs_torch.interop import packets
 from otfs_torch.interop.assembly import Assembly, ReceiveError, ReceiveReport, name_frames
+from otfs_torch.interop.frame_decoder import FrameDecoder
 from otfs_torch.interop.frame_format import FrameFormat
+from otfs_torch.interop.sample_files import Recording
 from otfs_torch.interop.sigmf_files import file_pair, open_recording
 from otfs_torch.interop.synchronizer import Burst, Synchronizer
-from otfs_torch.link import Link
 from otfs_torch.modem.constellations import Constellation
-from otfs_torch.receivers.ep import EPDetector
-from otfs_torch.receivers.estimators import LMMSEEstimator
-from otfs_torch.receivers.lmmse import LMMSEDetector
 
 _MOST_FILES = 64
-_CELLS_PER_BATCH = 2**14
 
 
 def receive_file(
@@ -43,7 +41,8 @@ def receive_file(
     """Recover the file that `transmit_file` sent from `recording`, and write it to `out`.
 
     `out` is written only if every frame passes its CRC-32 and the whole matches its SHA-256.
-    Otherwise a `ReceiveError` names the frames that failed or are missing.
+    Otherwise a `ReceiveError` names the frames that failed or are missing. A mirrored spectrum is
+    corrected, with a warning.
 
     Args:
         recording: either file of a SigMF pair, a SigMF archive, or a file of raw samples.
@@ -66,26 +65,28 @@ def receive_file(
     outputs = output_files(target, keep_partial)
     for path in outputs:
         prepare_output(path, overwrite, [source.path, file_pair(recording)[0]])
-    decoder = _Decoder(frame, detector, constellation)
-    files: dict[tuple[bytes, int], Assembly] = {}
-    failures: list[int] = []
+    decoder = FrameDecoder(frame, detector, constellation)
     with contextlib.ExitStack() as stack, torch.no_grad():
-        for bursts in Synchronizer(frame, max_carrier_offset).bursts(source, start_sample):
-            for burst, packet in zip(bursts, decoder.decode(bursts), strict=True):
-                if packet is None:
-                    failures.append(burst.start)
-                    continue
-                key = packet.digest, len(packet.payload)
-                if key not in files and len(files) < _MOST_FILES:
-                    spool = stack.enter_context(tempfile.TemporaryFile(dir=target.parent))
-                    files[key] = Assembly(packet, burst.start, spool)
-                if key in files:
-                    files[key].add(packet, burst)
-        if not files:
-            raise ReceiveError(_nothing_found(source.path, failures))
-        chosen = max(files.values(), key=lambda file: file.share)
-        _warn_of_others([file for file in files.values() if file is not chosen])
-        report = chosen.report(failures, frame.num_samples, source.sample_rate)
+        found = _search(
+            source,
+            start_sample,
+            Synchronizer(frame, max_carrier_offset),
+            decoder,
+            lambda: stack.enter_context(tempfile.TemporaryFile(dir=target.parent)),
+        )
+        if found.source.conjugate:
+            warn(
+                f"the spectrum of {source.path} is mirrored (its samples are conjugated, or I and "
+                "Q are swapped), so it was mirrored back"
+            )
+        if not found.files:
+            raise ReceiveError(
+                _nothing_found(source.path, found.failures),
+                ReceiveReport(mirrored=found.source.conjugate),
+            )
+        chosen = max(found.files.values(), key=lambda file: file.share)
+        _warn_of_others([file for file in found.files.values() if file is not chosen])
+        report = chosen.report(found.failures, frame.num_samples, found.source)
         is_whole = chosen.share == 1 and chosen.matches_digest()
         if is_whole or keep_partial:
             with open_atomically(target if is_whole else outputs[-1]) as file:
@@ -102,42 +103,44 @@ def output_files(out: Path, keep_partial: bool) -> list[Path]:
     return [target, Path(f"{target}.partial")] if keep_partial else [target]
 
 
-class _Decoder:
-    """Tries the cheap receiver on every frame, and the thorough one on those that fail."""
+@dataclasses.dataclass
+class _Findings:
+    """One pass over `source`. `failures` are where the frames that failed their checksum start."""
 
-    def __init__(
-        self,
-        frame: FrameFormat,
-        detector: Callable[..., Tensor] | None,
-        constellation: Constellation | None,
-    ) -> None:
-        stages: list[dict[str, Any]] = [
-            {"detector": LMMSEDetector() if detector is None else detector},
-            {
-                "detector": EPDetector() if detector is None else detector,
-                "estimator": LMMSEEstimator(rounds=2),
-            },
-        ]
-        alphabets = [{}] if constellation is None else [{"constellation": constellation}, {}]
-        self._links = [frame._link(**stage, **points) for stage in stages for points in alphabets]
-        packets.payload_length(min(link.num_bits for link in self._links))
-        self._batch = max(1, _CELLS_PER_BATCH // frame.grid.num_cells)
+    source: Recording
+    spool: Callable[[], IO[bytes]]
+    files: dict[tuple[bytes, int], Assembly] = dataclasses.field(default_factory=dict)
+    failures: list[int] = dataclasses.field(default_factory=list)
 
-    def decode(self, bursts: list[Burst]) -> list[packets.Packet | None]:
-        found: list[packets.Packet | None] = [None] * len(bursts)
-        for link in self._links:
-            pending = [index for index, packet in enumerate(found) if packet is None]
-            for first in range(0, len(pending), self._batch):
-                self._attempt(link, bursts, pending[first : first + self._batch], found)
-        return found
+    def add(self, burst: Burst, packet: packets.Packet | None) -> None:
+        if packet is None:
+            self.failures.append(burst.start)
+            return
+        key = packet.digest, len(packet.payload)
+        if key not in self.files and len(self.files) < _MOST_FILES:
+            self.files[key] = Assembly(packet, burst.start, self.spool())
+        if key in self.files:
+            self.files[key].add(packet, burst)
 
-    @staticmethod
-    def _attempt(
-        link: Link, bursts: list[Burst], indices: list[int], found: list[packets.Packet | None]
-    ) -> None:
-        llr = link.receive(torch.stack([bursts[index].waveform for index in indices]))
-        for index, bits in zip(indices, llr > 0, strict=True):
-            found[index] = packets.from_bits(bits)
+
+def _search(
+    source: Recording,
+    start: int,
+    synchronizer: Synchronizer,
+    decoder: FrameDecoder,
+    spool: Callable[[], IO[bytes]],
+) -> _Findings:
+    """The recording as it is, and then mirrored if that gave no good frame."""
+    passes = []
+    for conjugate in (False, True):
+        found = _Findings(dataclasses.replace(source, conjugate=conjugate), spool)
+        for bursts in synchronizer.bursts(found.source, start):
+            for burst, packet in zip(bursts, decoder.decode(bursts), strict=True):
+                found.add(burst, packet)
+        if found.files:
+            return found
+        passes.append(found)
+    return max(passes, key=lambda found: len(found.failures))
 
 
 def _nothing_found(path: Path, failures: list[int]) -> str:

@@ -24,7 +24,8 @@ _PACKED = (".gz", ".xz", ".zip", ".bz2", ".zst", ".tgz", ".7z")
 class Recording:
     """`num_samples` interleaved I/Q pairs of type `component`, `offset` bytes into `path`.
 
-    If `path` is compressed, the offset is into `unpacked` instead.
+    If `path` is compressed, the offset is into `unpacked` instead. With `conjugate` the samples
+    are read conjugated, which undoes a mirrored spectrum.
     """
 
     path: Path
@@ -34,6 +35,7 @@ class Recording:
     sample_rate: float | None = None
     frame: FrameFormat | None = None
     unpacked: memoryview | None = None
+    conjugate: bool = False
 
     def read(self, start: int, stop: int) -> np.ndarray[Any, Any]:
         """complex128 `[stop − start]`, in the file's own scale."""
@@ -46,6 +48,8 @@ class Recording:
             pairs = values.astype(np.float64)
         if self.component.kind == "u":
             pairs -= np.iinfo(self.component).max / 2
+        if self.conjugate:
+            pairs[1::2] *= -1
         return pairs.view(np.complex128)
 
 

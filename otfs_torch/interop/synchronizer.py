@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from otfs_torch._checks import warn
 from otfs_torch._tensors import phasor, power, tones
 from otfs_torch.interop.frame_format import TIMING_MARGIN, FrameFormat
+from otfs_torch.interop.leakage import ToneFit, slow_basis, without_tones
 from otfs_torch.interop.sample_files import Recording
 
 _SHORTEST_BLOCK = 2**16
@@ -47,7 +48,10 @@ class Synchronizer:
         self._rows = torch.arange(self._late, length - self._early)
         lags = torch.arange(-self._early, self._late + 1)
         self._echoes = self._preamble[self._rows.unsqueeze(-1) - lags]
-        self._solver = torch.linalg.pinv(self._echoes)
+        # Leakage is fitted beside the echoes, so that it moves neither the clock nor the gain.
+        columns = torch.cat([self._echoes, slow_basis(frame, len(self._rows))], -1)
+        self._fit, self._freedom = ToneFit(columns), len(self._rows) - columns.shape[-1]
+        self._solver = self._fit.solver[: len(lags)]
 
     def bursts(self, recording: Recording, start: int = 0) -> Iterator[list[Burst]]:
         """The frames of each block of the recording, in order."""
@@ -55,7 +59,7 @@ class Synchronizer:
         usable = self._size - self._frame.num_samples - margin
         for first in range(start - 2 * margin, recording.num_samples - margin, usable - 2 * margin):
             block, found = self._block(recording, first, start), []
-            for position, offset in self._peaks(block):
+            for position, offset in self._peaks(without_tones(block.to(torch.complex64))):
                 if margin <= position < usable and first + position > last + margin:
                     last = first + position
                     found.append(self._extract(block, first, position, offset))
@@ -82,9 +86,9 @@ class Synchronizer:
     def _peaks(self, block: Tensor) -> Iterator[tuple[int, float]]:
         """Where the preamble's echoes explain most of the energy, and at which frequency."""
         spread = self._frame.max_delay + 1
-        energy = _window_sums(power(block), self._length + spread - 1)
+        energy = _window_sums(power(block).double(), self._length + spread - 1)
         energy = self._length * energy.clamp_min(1e-7)
-        spectrum = torch.fft.fft(block.to(torch.complex64))
+        spectrum = torch.fft.fft(block)
         best, shifts = torch.zeros_like(energy), torch.zeros(len(energy), dtype=torch.long)
         for shift in range(-self._reach * self._step, self._reach * self._step + 1, self._step):
             matched = power(torch.fft.ifft(spectrum.roll(-shift) * self._filter))
@@ -101,12 +105,15 @@ class Synchronizer:
         margin = self._length
         samples = block[position - margin : position + self._frame.num_samples + margin]
         offset = self._fine_offset(samples[margin + self._rows], coarse)
-        samples = samples * tones(torch.tensor(-offset).double(), 0, len(samples), samples.dtype)
-        samples = _advanced(samples, self._fraction(samples[: 3 * margin]))
-        observed = samples[margin + self._rows]
-        taps = self._solver @ observed
-        noise = power(observed - self._echoes @ taps).sum() / (len(observed) - len(taps))
-        gain = power(observed).mean().clamp_min(1e-30)
+        turn = tones(torch.tensor(-offset).double(), 0, len(samples), samples.dtype)
+        samples = samples * turn
+        dc = self._fit.amplitude(samples[margin + self._rows], turn[margin + self._rows]) * turn
+        fraction = self._fraction((samples - dc)[: 3 * margin])
+        samples, dc = _advanced(torch.stack([samples, dc]), fraction)
+        observed = (samples - dc)[margin + self._rows]
+        taps, residual = self._solver @ observed, self._fit.unexplained(observed)
+        noise = power(residual).sum() / self._freedom
+        gain = power(self._echoes @ taps + residual).mean().clamp_min(1e-30)
         lag = self._first_lag(power(taps), noise / len(observed))
         start = margin + self._length + lag - TIMING_MARGIN
         waveform = samples[start : start + self._frame.grid.num_samples] / gain.sqrt()
@@ -115,8 +122,10 @@ class Synchronizer:
 
     def _fine_offset(self, observed: Tensor, coarse: float) -> float:
         steps = torch.linspace(-1, 1, _FINE_SHIFTS, dtype=torch.float64) / (2 * self._length)
-        turned = observed * tones(-coarse - steps, 0, len(observed), observed.dtype)
-        fit = power(turned @ self._solver.mT @ self._echoes.mT).sum(-1)
+        turns = tones(-coarse - steps, 0, len(observed), observed.dtype)
+        turned = observed * turns
+        turned = turned - self._fit.amplitude(turned, turns) * turns
+        fit = -power(self._fit.unexplained(turned)).sum(-1)
         peak = int(fit[1:-1].argmax()) + 1
         before, top, after = fit[peak - 1 : peak + 2].tolist()
         vertex = (after - before) / (2 * max(2 * top - before - after, 1e-300))
@@ -143,5 +152,5 @@ def _window_sums(values: Tensor, width: int) -> Tensor:
 
 
 def _advanced(samples: Tensor, by: Tensor) -> Tensor:
-    frequency = torch.fft.fftfreq(len(samples), dtype=torch.float64)
+    frequency = torch.fft.fftfreq(samples.shape[-1], dtype=torch.float64)
     return torch.fft.ifft(torch.fft.fft(samples) * phasor(frequency * by, samples.dtype))

@@ -13,7 +13,7 @@ import torch
 from otfs_torch._checks import check_number, check_type
 from otfs_torch._files import open_atomically, prepare_output
 from otfs_torch.interop import packets
-from otfs_torch.interop.frame_format import FrameFormat
+from otfs_torch.interop.frame_format import FrameFormat, frame_link
 from otfs_torch.interop.sigmf_files import file_pair, metadata_text
 from otfs_torch.link import Link
 from otfs_torch.modem.constellations import Constellation
@@ -56,7 +56,7 @@ def transmit_file(
     meta_path, data_path = file_pair(out)
     for path in (data_path, meta_path):
         prepare_output(path, overwrite, [source])
-    link = frame._link() if constellation is None else frame._link(constellation=constellation)
+    link = frame_link(frame, **({} if constellation is None else {"constellation": constellation}))
     frame = dataclasses.replace(frame, order=link.constellation.order)
     payload = packets.payload_length(link.num_bits)
     with contextlib.ExitStack() as stack, torch.no_grad():
