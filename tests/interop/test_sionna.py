@@ -125,7 +125,7 @@ def test_the_code_corrects_erasures_at_any_size(grid, order, rate):
 @pytest.mark.filterwarnings("ignore:Effective coderate")
 @pytest.mark.parametrize(
     ("length", "rate"),
-    [(25_600, 0.3), (15_302, 0.25), (24, 0.92), (14, 0.92), (32, 0.92), (96, 0.92)],
+    [(25_600, 0.3), (15_302, 0.25), (24, 0.92), (14, 0.92), (32, 0.92), (66, 0.92)],
 )
 def test_blocks_at_the_edges_of_the_standard_decode(length, rate):
     coded = CodedLink(ot.Link(ot.Grid(length // 2, 1)), LDPCCode(rate))
