@@ -12,7 +12,7 @@ from torch import Tensor
 from otfs_torch._tensors import power, tones
 from otfs_torch.interop.frame_format import FrameFormat
 
-# Short against a preamble, so that a tone which starts with one spoils little of it.
+# Half a preamble. With longer windows, a tone that starts with a preamble spoils more of it.
 _WINDOW = 128
 # A bin of noise or data passes this multiple of the median once in 2**10.
 _TONE_OVER_MEDIAN = 10
@@ -75,9 +75,8 @@ def without_leakage(waveform: Tensor, offset: float, frame: FrameFormat) -> Tens
     weights = torch.ones(len(samples), 1)
     for _ in range(_FITS):
         weighted = (weights * columns).mH
-        rest = samples - columns @ torch.linalg.solve(
-            weighted @ columns + ridge, weighted @ samples
-        )
+        amplitudes = torch.linalg.solve(weighted @ columns + ridge, weighted @ samples)
+        rest = samples - columns @ amplitudes
         rows = power(rest).view(frame.num_doppler, -1).mean(0).clamp_min(_MISSED)
         weights = 1 / rows.repeat(frame.num_doppler).unsqueeze(-1)
     return rest.to(waveform.dtype)

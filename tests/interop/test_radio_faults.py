@@ -9,7 +9,7 @@ from recording_cases import CONTENT, ECHOES, received, sent
 from otfs_torch.cli.main import main
 from otfs_torch.interop import FrameFormat, ReceiveError
 from otfs_torch.interop.frame_format import frame_link
-from otfs_torch.interop.leakage import without_leakage
+from otfs_torch.interop.leakage import without_leakage, without_tones
 
 pytest.importorskip("sigmf")
 
@@ -85,3 +85,10 @@ def test_almost_nothing_is_left_of_leakage():
     tones = 3 + torch.exp(2j * np.pi * 3e-4 * time) + torch.exp(-2j * np.pi * 3e-3 * time)
     left = torch.stack([without_leakage(one + tones, 3e-3, frame) for one in clean]) - clean
     assert 10 * left.abs().square().mean().log10() < -45
+
+
+def test_a_tone_that_starts_with_a_preamble_spoils_little_of_it():
+    time, signal = torch.arange(2**16), torch.randn(2**16, dtype=torch.complex64)
+    tone = 10 * (time % 4096 >= 2000) * torch.exp(0.02j * time)
+    error = (without_tones(signal + tone) - signal).view(-1, 4096)[:, 2000:2256]
+    assert error.abs().square().mean() < 0.32
