@@ -150,7 +150,8 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def expands_to(shape: Sequence[int], target: Sequence[int]) -> bool:
     return len(shape) <= len(target) and all(
-        size in (1, full) for size, full in zip(shape[::-1], target[::-1], strict=False)
+        size in (1, full)
+        for size, full in zip(shape, target[len(target) - len(shape) :], strict=True)
     )
 
 

@@ -112,6 +112,8 @@ def add_prefix_adjoint(waveform: Tensor, grid: Grid, pulse: Tensor | None = None
     period = grid.symbol_period
     blocks, pulse = _blocks(waveform, grid), pulse.conj()
     symbols = _fold(blocks * pulse[:period], grid.pad_length)
+    if len(pulse) == period:  # There is no suffix, and torch 2.9 cannot pad an empty axis.
+        return symbols.flatten(-2)
     suffix = pad(blocks[..., 1:, : len(pulse) - period], (0, 0, 0, 1)) * pulse[period:]
     return (symbols + pad(suffix, (0, grid.num_delay - suffix.shape[-1]))).flatten(-2)
 

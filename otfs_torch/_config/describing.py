@@ -71,6 +71,14 @@ def is_same_class(named: Any, saved: Mapping[str, Any]) -> bool:
     return ":" in name and name.rpartition(":")[2] == str(saved.get("type")).rpartition(":")[2]
 
 
+def with_saved_arguments(named: Any, saved: Mapping[str, Any]) -> Any:
+    """`named`, with the arguments that it leaves out if it names the class that was `saved`."""
+    if not is_same_class(named, saved):
+        return named
+    known = {key: value for key, value in saved.items() if key != UNRECORDED}
+    return {**known, **({"type": named} if isinstance(named, str) else named)}
+
+
 def address_of(kind: Any) -> str:
     """`module:Name` or `file.py:Name`."""
     where = kind.__module__ or "__main__"

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from otfs_torch._config import Reader
+from otfs_torch._config.describing import with_saved_arguments
 from otfs_torch.cli.options import new_parser, parse_detector
 from otfs_torch.cli.transmit import add_frame_options, frame_options, model_files, protect_inputs
 from otfs_torch.interop import FrameFormat, ReceiveError, receive_file
 from otfs_torch.interop.receiving import output_files
 from otfs_torch.interop.sigmf_files import open_recording
-from otfs_torch.model_files import load_model
+from otfs_torch.model_files import load_model, own_parts
 from otfs_torch.receivers.detector import Detector
 
 _DESCRIPTION = """Recover the file that `otfs-torch transmit` sent, from the samples alone.
@@ -84,13 +85,15 @@ def _frame(args: argparse.Namespace) -> FrameFormat | None:
 
 def _receiver_parts(args: argparse.Namespace) -> dict[str, Any]:
     parts: dict[str, Any] = {}
-    if args.model is not None:
-        model = load_model(args.model)
-        parts = {"detector": model.detector, "constellation": model.constellation}
+    saved = {} if args.model is None else own_parts(args.model).get("detector", {})
     if args.detector is not None:
-        reader = Reader("--detector", allow_imports=True)
-        parts["detector"] = reader.part(Detector, parse_detector(args.detector))
-    return parts
+        settings = with_saved_arguments(parse_detector(args.detector), saved)
+        parts["detector"] = Reader("--detector", allow_imports=True).part(Detector, settings)
+    if args.model is None:
+        return parts
+    # A detector of the user's own receives the model's weights, and any other replaces its own.
+    model = load_model(args.model, **(parts if saved else {}))
+    return {"detector": model.detector, "constellation": model.constellation} | parts
 
 
 def _receiver_files(args: argparse.Namespace) -> list[Path]:

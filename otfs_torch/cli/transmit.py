@@ -10,7 +10,7 @@ from otfs_torch._files import find_file, prepare_output
 from otfs_torch.cli.options import new_parser
 from otfs_torch.interop import FrameFormat, transmit_file
 from otfs_torch.interop.sigmf_files import file_pair
-from otfs_torch.model_files import load_model
+from otfs_torch.model_files import load_transmitter
 
 _DESCRIPTION = """Write a file's bytes as OTFS frames with a preamble, a pilot and checksums.
 
@@ -36,7 +36,7 @@ def main(argv: Sequence[str]) -> int:
     add_frame_options(parser)
     args = parser.parse_args(argv)
     frame = FrameFormat(**frame_options(args))
-    constellation = None if args.model is None else load_model(args.model).constellation
+    constellation = None if args.model is None else load_transmitter(args.model).constellation
     if constellation is not None and args.order not in (None, constellation.order):
         raise ValueError(f"--order is {args.order}, and the model has {constellation.order} points")
     meta, data = file_pair(args.out)

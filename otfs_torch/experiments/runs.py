@@ -27,6 +27,7 @@ _LOCK = ".lock"
 def environment(device: torch.device | str | None = None) -> dict[str, Any]:
     """The versions and hardware that a result depends on."""
     packages = {name: importlib.metadata.version(name) for name in ("torch", "lightning", "numpy")}
+    packages["torch"] = str(torch.__version__)  # Only this names the CUDA build.
     record = {"otfs_torch": __version__, **packages, "python": platform.python_version()}
     hardware: dict[str, Any] = {"machine": platform.machine(), "threads": torch.get_num_threads()}
     if device is not None:

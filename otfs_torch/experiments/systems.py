@@ -10,7 +10,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_type, warn
 from otfs_torch._config import Reader, describe
-from otfs_torch._config.describing import UNRECORDED, is_same_class
+from otfs_torch._config.describing import with_saved_arguments
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.scenarios import Scenario
@@ -114,7 +114,11 @@ def build_link(
         **(mask.context(scenario.grid) if mask else {}),
     )
     if source is not None:
-        settings = _with_saved_arguments(settings, source, reader.at("model"))
+        if not isinstance(source, (str, os.PathLike)):
+            raise reader.at("model").error(f"expected a model's name or path, got {source!r}")
+        for name, saved in reader.at("model").call(own_parts, source).items():
+            if name in settings:
+                settings[name] = with_saved_arguments(settings[name], saved)
     arguments = reader.arguments(Link, settings, {})
     defaults: dict[str, Any] = {"constellation": QAM(scenario.order), "pilot": scenario.pilot}
     model = None if source is None else _load(source, scenario, arguments, reader.at("model"))
@@ -138,21 +142,6 @@ def build_link(
     if model is not None:
         _copy_shared_weights(model, link, reader.at("model"))
     return link
-
-
-def _with_saved_arguments(settings: dict[str, Any], source: Any, reader: Reader) -> dict[str, Any]:
-    """A user's class that `settings` name, and the model holds, gets its saved arguments."""
-    if not isinstance(source, (str, os.PathLike)):
-        raise reader.error(f"expected a model's name or path, got {source!r}")
-    for name, saved in reader.call(own_parts, source).items():
-        named: Any = settings.get(name)
-        if is_same_class(named, saved):
-            known = {key: value for key, value in saved.items() if key != UNRECORDED}
-            settings = {
-                **settings,
-                name: known | ({"type": named} if isinstance(named, str) else named),
-            }
-    return settings
 
 
 def _warn_of_other_amplifier(source: Any, model: Link, scenario: Scenario, reader: Reader) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._checks import check_bits, check_count, check_number, check_type
+from otfs_torch._checks import check_bits, check_number, check_steps, check_type
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.interop._extras import import_sionna
 from otfs_torch.interop.code_blocks import block_encoder, segment
@@ -41,8 +41,8 @@ class LDPCCode:
 
     def __post_init__(self) -> None:
         check_number("rate", self.rate, minimum=0.2, maximum=0.92)
-        check_count("iterations", self.iterations)
-        check_count("rounds", self.rounds, 0)
+        check_steps("iterations", self.iterations)
+        check_steps("rounds", self.rounds, 0)
 
 
 class CodedLink(nn.Module):

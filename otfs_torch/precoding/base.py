@@ -89,6 +89,8 @@ class Precoder(nn.Module):
 
 
 class _ModuleMap(SymbolMap):
+    may_be_local = True
+
     def __init__(self, precoder: Precoder) -> None:
         super().__init__(precoder.grid, precoder.num_symbols)
         self._precoder = precoder

@@ -145,7 +145,7 @@ class NSLPPrecoder(Precoder):
         if self._patches is None:
             flat = scatter(torch.cat(pieces, -1), self._cells, self.grid.num_cells)
             return flat.unflatten(-1, shape)
-        values, *later = pieces
+        values, later = pieces[0], list(pieces[1:])
         columns = values.new_zeros(*values.shape[:-1], *shape)
         for first, last, size, stretches in self._patches:
             values = later.pop(0) if later and not values.shape[-1] else values

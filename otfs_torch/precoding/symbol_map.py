@@ -32,6 +32,7 @@ class SymbolMap(ABC):
         num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
         prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
         shares_variances: whether `pool` averages at all.
+        may_be_local: whether a few symbols may meet only each other, as a small frame's do.
         spectral_power: `[1 or B, M·N]` power gain of each bin that `dual` leaves out, if any.
     """
 
@@ -41,6 +42,7 @@ class SymbolMap(ABC):
     num_blocks = 0
     prefers_blocks = False
     shares_variances = True
+    may_be_local = False
     spectral_power: Tensor | None = None
 
     def __init__(self, grid: Grid, num_symbols: int) -> None:

@@ -99,7 +99,8 @@ class Evidence:
 
     @property
     def needs_hedge(self) -> bool:
-        return self.equalizer.operator.num_symbols <= _MOST_HEDGED_SYMBOLS
+        symbols = self.equalizer.operator._symbols
+        return symbols.num_symbols <= _MOST_HEDGED_SYMBOLS or symbols.may_be_local
 
 
 def hedged(llr: Tensor, linear: Tensor, shift: float | Tensor = 0) -> Tensor:

@@ -280,7 +280,8 @@ class Equalizer:
             operator, operator._symbols.spread(ridge.to(body.dtype)), approximate
         )
 
-        def solve(vector: Tensor, threshold: Tensor | None = None) -> Tensor:
+        # Quoted, because the compiler of torch 2.9 cannot evaluate a union.
+        def solve(vector: Tensor, threshold: "Tensor | None" = None) -> Tensor:
             vector = vector if samples is None else symbols.forward(vector)
             if threshold is None:
                 threshold = solver.tolerance**2 * inner(vector, approximate(vector))
