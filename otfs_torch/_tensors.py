@@ -21,7 +21,7 @@ def complex_dtype(dtype: torch.dtype) -> torch.dtype:
 
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Switch autocast off, for real matrix products whose small differences matter."""
-    if like.device.type == "meta":
+    if like.device.type == "meta" or not torch.is_autocast_enabled(like.device.type):
         return nullcontext()
     return torch.autocast(like.device.type, enabled=False)
 

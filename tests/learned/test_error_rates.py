@@ -35,7 +35,6 @@ PATHS = ("paths-32x16", 20, 384, "LMMSE", "EP", "neural")
             {"LMMSE": 2.89e-2, "MP": 2.0e-2, "EP": 1.5e-2},
         ),
         (PATHS, {"LMMSE": 1.6e-2, "EP": 1.7e-3}),
-        (("paths-32x16", 20, 32, "MP"), {"MP": 4e-2}),
     ],
 )
 def test_classical_detectors_reach_the_reference_figures(arguments, figures):
@@ -44,11 +43,25 @@ def test_classical_detectors_reach_the_reference_figures(arguments, figures):
         assert results.point(system, arguments[1]).ber_low <= figure, system
 
 
+def test_message_passing_is_far_ahead_of_lmmse_under_fractional_doppler():
+    scenario = load_scenario("paths-32x16", {"order": 4})
+    systems = {name: scenario.benchmark.systems[name] for name in ("MP", "LMMSE")}
+    results = benchmark(scenario, systems, snr_db=[13], frames=192, seed=7)
+    assert results.error_ratio("MP", "LMMSE", 13)[2] < 0.5
+
+
+def test_message_passing_is_ahead_of_lmmse_with_16_qam():
+    results = run("paths-32x16", 21, 48, "MP", "LMMSE")
+    assert results.point("MP", 21).ber < 1e-2 < results.point("LMMSE", 21).ber
+
+
 def test_eva_is_within_a_decibel_of_the_curves_of_thaj_and_viterbo():
     at_10_db = {"one-tap": 4e-2, "LMMSE": 3e-2, "MP": 1.7e-2, "MRC": 3e-2}
     results = run("eva-64x16", 11, 128, *at_10_db)
     for system, figure in at_10_db.items():
         assert results.point(system, 11).ber <= figure, system
+    for system in ("MP", "MRC"):
+        assert results.error_ratio(system, "LMMSE", 11)[2] < 0.8, system
 
 
 @pytest.mark.parametrize("system", ["LMMSE", "EP", "neural"])

@@ -8,7 +8,7 @@ from run_cases import scenario
 from scipy import special, stats
 
 from otfs_torch.experiments import Point, benchmark
-from otfs_torch.experiments.intervals import _student_quantile, burst_interval, paired_ratio
+from otfs_torch.experiments.intervals import burst_interval, paired_ratio
 
 TRIALS = 400
 
@@ -70,9 +70,11 @@ def test_lone_errors_get_the_exact_poisson_interval():
     assert high == pytest.approx(stats.chi2.ppf(0.975, 16) / 2, rel=1e-6)
 
 
-@pytest.mark.parametrize("freedom", [3, 10, 1000])
-def test_student_quantile(freedom):
-    assert _student_quantile(freedom) == pytest.approx(stats.t.ppf(0.975, freedom), rel=0.01)
+@pytest.mark.parametrize(("bursts", "quantile"), [(1, 12.706), (2, 4.303), (10, 2.228)])
+def test_a_ratio_of_few_bursts_takes_the_tabled_student_quantile(bursts, quantile):
+    # Both systems lose the same 8 bits in each burst, which leaves a scatter of 1.
+    _, _, high = paired_ratio([8 * bursts] * 2 + [64 * bursts] * 3)
+    assert 8 * bursts * math.log(high) == pytest.approx(quantile, abs=1e-3)
 
 
 def test_a_clean_point_is_bounded_by_its_frames_and_not_its_bits():
