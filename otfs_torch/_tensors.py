@@ -120,7 +120,8 @@ def take_frames(values: Tensor, frames: Tensor) -> Tensor:
 
 def cholesky_factor(matrix: Tensor) -> Tensor:
     """L with L·Lᴴ = `matrix` `[..., n, n]`, with no host read. Where that fails, L is NaN."""
-    factor, failed = torch.linalg.cholesky_ex(matrix)
+    factor, failed = torch.linalg.cholesky_ex(widened(matrix))
+    factor = factor.to(matrix.dtype)
     if factor.device.type == "cpu" and not is_traced() and not failed.any():
         return factor
     return factor * torch.where(failed.bool(), math.nan, 1)[..., None, None]
@@ -128,9 +129,9 @@ def cholesky_factor(matrix: Tensor) -> Tensor:
 
 def inverse_cholesky_factor(matrix: Tensor) -> Tensor:
     """W with Wᴴ W = matrix⁻¹, for Hermitian positive definite `[..., n, n]`, with no host read."""
-    factor = cholesky_factor(matrix)
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
-    return torch.linalg.solve_triangular(factor, identity, upper=False)
+    factor = cholesky_factor(widened(matrix))
+    identity = torch.eye(matrix.shape[-1], dtype=factor.dtype, device=matrix.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False).to(matrix.dtype)
 
 
 def hermitian_inverse(matrix: Tensor) -> Tensor:

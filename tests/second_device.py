@@ -14,7 +14,13 @@ NAME = "imitated"
 aten = torch.ops.aten
 _CPUGenerator = torch.Generator
 _PRODUCTS = {aten.mm: 0, aten.bmm: 0, aten.mv: 0, aten.addmm: 1, aten.baddbmm: 1, aten.addmv: 1}
-_TAKE_CPU_TENSORS = (aten.copy_, aten._to_copy, aten.index, aten.index_put_, aten._index_put_impl_)
+_TAKE_CPU_TENSORS = (
+    aten.copy_,
+    aten._to_copy,
+    aten.index,
+    aten.index_put_,
+    aten._index_put_impl_,
+)
 TRAINER = {
     "trainer.accelerator": NAME,
     "trainer.strategy": {"type": "SingleDeviceStrategy", "device": f"{NAME}:0"},
@@ -102,6 +108,8 @@ class _Generator(_CPUGenerator):
 
 
 def _run(func, *args, **kwargs):
+    if func.overloadpacket is aten.to:  # Inference mode hands it over whole.
+        return func.decompose(*args, **kwargs)
     tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
     if func.overloadpacket not in _TAKE_CPU_TENSORS:
         assert all(isinstance(t, OnDevice) or not t.ndim for t in tensors), f"{func} mixes devices"
@@ -122,7 +130,10 @@ def _run(func, *args, **kwargs):
         if func._schema.is_mutable and id(value) in given:
             return given[id(value)]
         # A wrapper cannot carry the lazy conjugate's bit.
-        return OnDevice(value.resolve_conj().resolve_neg())
+        host = value.resolve_conj().resolve_neg()
+        is_inference = args[0].is_inference() if func.is_view else torch.is_inference_mode_enabled()
+        with torch.inference_mode(is_inference):
+            return OnDevice(host)
 
     return tree_map(wrap, result)
 

@@ -10,7 +10,12 @@ from torch import Tensor, nn
 
 from otfs_torch._checks import check_number
 from otfs_torch.experiments.scenarios import Scenario
-from otfs_torch.experiments.transmitters import draw_input, leakage_bands, measure_transmitter
+from otfs_torch.experiments.transmitters import (
+    FINE_PADDING,
+    draw_input,
+    leakage_bands,
+    measure_transmitter,
+)
 from otfs_torch.link import Link
 from otfs_torch.spectrum import amplified_psd, out_of_band_db, periodogram
 from otfs_torch.spectrum.density import decibels
@@ -137,6 +142,6 @@ class Limits(nn.Module):
             if amplifier is None:
                 spectrum = periodogram(sent, rate, zero_padding=2)
             else:
-                spectrum = amplified_psd(sent, amplifier, rate)
+                spectrum = amplified_psd(sent, amplifier, rate, zero_padding=FINE_PADDING)
             figures["out_of_band_db"] = out_of_band_db(spectrum, self._bands)
         return figures

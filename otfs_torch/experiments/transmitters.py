@@ -31,6 +31,8 @@ _STREAM = 2**32 - 1
 _CHANNELS_TO_AVERAGE = 8
 # That of `amplified_psd`.
 _OVERSAMPLING = 4
+# As fine as `exact_psd`. With 2, a band that starts at the mask's edge is off by a decibel.
+FINE_PADDING = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +88,7 @@ def measure_transmitter(
         if bins is not None and not bins.all():
             depths.append(null_depth_db(radiated_in_band(sent, scenario), grid, bins))
         if mask is not None and scenario.amplifier is not None:
-            psd = amplified_psd(sent, scenario.amplifier, grid.sample_rate, dac)
+            psd = amplified_psd(sent, scenario.amplifier, grid.sample_rate, dac, FINE_PADDING)
             before = 0 if amplified is None else amplified.density
             amplified = Spectrum(psd.frequencies, before + len(sent) * psd.density)
     papr = decibels(torch.cat(peaks) / torch.cat(means).mean()).cpu()

@@ -110,20 +110,25 @@ def amplified_psd(
     amplifier: Callable[[Tensor], Tensor],
     sample_rate: float = 1.0,
     dac: DAC | None = None,
+    zero_padding: int = 2,
 ) -> Spectrum:
     """The mean periodogram of frames `[..., T]` behind an amplifier, with its spectral regrowth.
 
     The amplifier acts on the output of `dac`, or by default on an ideal 4× interpolation, so that
-    its products do not fold back into the band. The result has a gradient.
+    its products do not fold back into the band. The result has a gradient, and about
+    `zero_padding` points, an even number, for each bin of a frame.
     """
     _check_frames(waveform)
+    if check_count("zero_padding", zero_padding) % 2:
+        raise ValueError(f"zero_padding must be even, got {zero_padding}")
     length = waveform.shape[-1]
     if dac is None:
         factor, analog = 4, interpolate(pad(waveform, (0, length)), 4)
     else:
         check_type("dac", dac, DAC)
         factor, analog = dac.oversampling, dac(waveform, tails=True)
-    measured = periodogram(amplifier(analog), factor * sample_rate, 1 if dac is None else 2)
+    padding = zero_padding // 2 if dac is None else zero_padding
+    measured = periodogram(amplifier(analog), factor * sample_rate, padding)
     return Spectrum(measured.frequencies, measured.density * analog.shape[-1] / (factor * length))
 
 
