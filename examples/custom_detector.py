@@ -33,7 +33,11 @@ def main(steps=300, frames=2000):
     scenario = load_scenario("reference-8x8")
     link = ot.Link(scenario.grid, ot.QAM(4), detector=UnrolledGradientDetector())
     trainer = lightning.Trainer(
-        max_steps=steps, logger=False, enable_checkpointing=False, enable_model_summary=False
+        accelerator="cuda" if torch.cuda.is_available() else "cpu",
+        max_steps=steps,
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
     )
     trainer.fit(Autoencoder(link, scenario, snr_db=(10, 16), learning_rate=5e-2))
     systems = {

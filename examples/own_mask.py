@@ -23,7 +23,11 @@ def main(steps=200, frames=1000):
         for mixing in ("identity", "dft", "learned")
     }
     trainer = lightning.Trainer(
-        max_steps=steps, logger=False, enable_checkpointing=False, enable_model_summary=False
+        accelerator="cuda" if torch.cuda.is_available() else "cpu",
+        max_steps=steps,
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
     )
     learned = links["learned"]
     trainer.fit(Autoencoder(learned, scenario, snr_db=(10, 14), learning_rate=5e-2, batch_size=16))

@@ -27,9 +27,9 @@ def make_channel(kind, grid, frames=2):
     return ot.Paths(gain, 2 * torch.rand(frames, 3).double() + spacing, doppler)
 
 
-def send(link, model, frames, snr_db, dtype=torch.complex64):
+def send(link, model, frames, snr_db, dtype=torch.complex64, seed=1):
     """Bits, received waveform, channel and noise variance. The draws do not depend on the SNR."""
-    generator = torch.Generator().manual_seed(1)
+    generator = torch.Generator().manual_seed(seed)
     channel = model.sample(link.grid, frames, generator=generator, dtype=dtype)
     noise = torch.randn(frames, link.grid.num_samples, dtype=dtype, generator=generator)
     bits = torch.randint(2, (frames, link.num_bits), generator=generator).to(dtype.to_real())

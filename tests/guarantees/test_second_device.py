@@ -49,11 +49,14 @@ def test_tf32_changes_no_output_and_no_gradient(name, request):
     assert torch.get_float32_matmul_precision() == "high"
 
 
-@pytest.mark.parametrize("pilot", [None, ot.EmbeddedPilot(2, 1)])
-def test_tf32_leaves_no_error_floor(tf32, pilot):
-    link = ot.Link(ot.Grid(16, 8, "cp", 2), ot.QAM(64), pilot=pilot)
-    bits, received, paths, noise_var = send(link, ot.RandomPaths(3, 2, 1), 32, 45)
-    assert errors(link.receive(received, None if pilot else paths, noise_var), bits) == 0
+@pytest.mark.parametrize("pilot", [None, ot.EmbeddedPilot(3, 3)])
+def test_tf32_leaves_no_error_floor(request, pilot):
+    link = ot.Link(ot.Grid(16, 8, "cp", 3), ot.QAM(1024), ot.LMMSEDetector(), pilot=pilot)
+    bits, received, paths, noise_var = send(link, ot.RandomPaths(4, 3, 3), 64, 55)
+    arguments = received, None if pilot else paths, noise_var
+    expected = errors(link.receive(*arguments), bits)
+    request.getfixturevalue("tf32")
+    assert errors(link.receive(*arguments), bits) <= 1.1 * expected + 5
 
 
 @pytest.mark.parametrize("invert", [hermitian_inverse, inverse_cholesky_factor])

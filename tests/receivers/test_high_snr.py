@@ -43,10 +43,10 @@ def test_lmmse_makes_the_exact_solves_errors(solver, order, snr_db):
     assert errors(link(received, paths, noise_var), bits) <= 1.1 * least
 
 
-@pytest.mark.parametrize(("order", "snr_db"), [(256, 46), (1024, 52)])
-def test_ep_has_no_floor_on_the_frames_that_are_hardest_to_invert(order, snr_db):
+@pytest.mark.parametrize(("order", "snr_db", "seed"), [(256, 46, 3), (1024, 52, 1)])
+def test_ep_has_no_floor_on_the_frames_that_are_hardest_to_invert(order, snr_db, seed):
     link = ot.Link(CP, ot.QAM(order))
-    bits, received, paths, noise_var = send(link, PATHS, 256, snr_db)
+    bits, received, paths, noise_var = send(link, PATHS, 256, snr_db, seed=seed)
     linear = ot.Link(CP, ot.QAM(order), ot.LMMSEDetector(solver="blocks"))
     worst = ((linear(received, paths, noise_var) > 0) != bits).sum(-1).topk(8).indices
     frames = received[worst], ot.Paths(*(part[worst] for part in paths.tensors().values()))

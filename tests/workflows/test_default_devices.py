@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+import lightning
 import pytest
 import torch
 import torch.distributed as dist
-from lightning.pytorch.accelerators import MPSAccelerator
 from run_cases import finish, recipe, scenario, start_ranks, write
 
 from otfs_torch.cli.main import main
@@ -34,7 +34,8 @@ def two_gpus(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="CUDA would be taken")
 @pytest.mark.parametrize("trainer", [{}, {"accelerator": "auto"}])
 def test_apple_silicon_trains_on_the_cpu(monkeypatch, trainer):
-    monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
+    for package in (lightning.fabric, lightning.pytorch):
+        monkeypatch.setattr(package.accelerators.MPSAccelerator, "is_available", lambda *_: True)
     folder = train(recipe({"trainer": {"max_steps": 1, **trainer}}), "r")
     assert load_results(folder).environment["device"] == "cpu"
 
