@@ -10,6 +10,7 @@ from otfs_torch.interop import packets
 from otfs_torch.interop.frame_format import FrameFormat, frame_link
 from otfs_torch.interop.leakage import without_leakage
 from otfs_torch.interop.synchronizer import Burst
+from otfs_torch.link import is_replaced
 from otfs_torch.modem.constellations import Constellation
 from otfs_torch.receivers.ep import EPDetector
 from otfs_torch.receivers.estimators import LMMSEEstimator
@@ -37,6 +38,8 @@ class FrameDecoder:
                 "estimator": LMMSEEstimator(rounds=2),
             },
         ]
+        if is_replaced(stages[-1]["estimator"], detector):
+            stages.pop()  # The detector aids its own estimate with the data.
         alphabets = [{}] if constellation is None else [{"constellation": constellation}, {}]
         # A link's checks would blame leakage on the channel, so they wait until it is gone.
         self._attempts = [
