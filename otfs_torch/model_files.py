@@ -4,6 +4,7 @@ A model is one safetensors file. Its header holds a JSON description of the link
 version and checksums. Loading builds only the library's own classes.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -25,6 +26,7 @@ from otfs_torch._version import __version__
 from otfs_torch.channel.descriptions import Paths
 from otfs_torch.grid import Grid
 from otfs_torch.link import Link, is_replaced
+from otfs_torch.receivers.learned_distortion import LearnedDistortion
 from otfs_torch.receivers.neural import NeuralDetector
 
 _FORMAT_VERSION = 1
@@ -169,10 +171,21 @@ def _load(
         link.load_state_dict(state)
     except RuntimeError as error:
         raise reader.error(f"the weights do not fit: {error}") from None
-    if isinstance(link.detector, NeuralDetector) and description.get("needs_shared_variances"):
-        link.detector.needs_shared_variances = True
-    else:
-        mark_as_trained(link)
+    if isinstance(link.detector, NeuralDetector):
+        # The weights were trained on the saved link, whatever parts replace its own now.
+        own = {
+            name: parts[name] for name in parts if names_own_class(description["link"].get(name))
+        }
+        saved = link if len(own) == len(parts) else _build(reader, description["link"], own)
+        mark_as_trained(saved)
+        link.detector.needs_shared_variances = bool(
+            description.get("needs_shared_variances")
+            or getattr(saved.detector, "needs_shared_variances", False)
+        )
+    distortion = getattr(link.detector, "distortion", None)
+    if isinstance(distortion, LearnedDistortion):
+        with contextlib.suppress(KeyError, TypeError):  # Only training writes this info.
+            distortion.trained_behind = description["info"]["recipe"]["scenario"]["amplifier"]
     return link.eval()
 
 

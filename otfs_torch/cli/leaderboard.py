@@ -37,7 +37,13 @@ def main(argv: Sequence[str]) -> int:
             scenario = scenario.with_sweep(max_frames=args.max_frames)
         scenarios.append(scenario)
     out = args.out or new_folder("leaderboard")
-    if (out / "leaderboard.md").exists() and not (args.resume or args.overwrite):
+    names = [folder_name(scenario.name) for scenario in scenarios]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"two scenarios would share the folder {name!r}; give each its own name")
+    taken = [path for path in (out / "leaderboard.md", out / "leaderboard.png") if path.exists()]
+    if taken and not any(out.glob("*/results.json")):
+        raise FileExistsError(f"{taken[0]} was not written by a run; choose another folder")
+    if taken and not (args.resume or args.overwrite):
         raise FileExistsError(f"{out} holds an earlier leaderboard; use --resume or --overwrite")
     boards = []
     for scenario in scenarios:

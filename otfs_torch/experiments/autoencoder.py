@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from otfs_torch._checks import check_number, check_type, is_readable, nearest, warn
+from otfs_torch._config import describe
 from otfs_torch.experiments.data import FrameDataModule
 from otfs_torch.experiments.devices import check_device
 from otfs_torch.experiments.frames import Frames
@@ -19,6 +20,7 @@ from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import Link
 from otfs_torch.model_files import mark_as_trained
+from otfs_torch.receivers.learned_distortion import LearnedDistortion
 
 _WARM_UP = 0.03
 _FINAL_RATE = 0.02
@@ -90,9 +92,6 @@ class Autoencoder(lightning.LightningModule):
         for part in [freeze] if isinstance(freeze, str) else freeze:
             for parameter in self._parameters_of(part):
                 parameter.requires_grad_(False)
-        steps = getattr(link.detector, "steps", None)
-        if isinstance(steps, nn.Module) and any(part.requires_grad for part in steps.parameters()):
-            mark_as_trained(link)
         if getattr(link.detector, "refiner", None) is not None and link.pilot is None:
             warn("refine_channel_at has no effect, since the link has no pilot")
         limits = {"papr99_db": max_papr99_db, "out_of_band_db": max_out_of_band_db}
@@ -144,6 +143,15 @@ class Autoencoder(lightning.LightningModule):
             )
         check_device(self.trainer.strategy.root_device)
         self.frames.trainer = self.trainer
+
+    def on_fit_start(self) -> None:
+        """The detector's parts that learn now belong to this link and scenario."""
+        detector = self.link.detector
+        if _learns(getattr(detector, "steps", None)):
+            mark_as_trained(self.link)
+        distortion = getattr(detector, "distortion", None)
+        if isinstance(distortion, LearnedDistortion) and _learns(distortion):
+            distortion.trained_behind = describe(self.scenario.amplifier)
 
     def train_dataloader(self) -> DataLoader[Frames]:
         return self.frames.train_dataloader()
@@ -207,6 +215,10 @@ class Autoencoder(lightning.LightningModule):
                 f"the link has no parameters in {part!r}; {nearest(part, sorted(parts))}"
             )
         return found
+
+
+def _learns(part: object) -> bool:
+    return isinstance(part, nn.Module) and any(weight.requires_grad for weight in part.parameters())
 
 
 def _is_within(name: str, part: str) -> bool:

@@ -25,9 +25,10 @@ from otfs_torch.experiments.plots import plot_error_rates, save_figure
 from otfs_torch.experiments.progress import Display
 from otfs_torch.experiments.records import changed_systems, full_description, record_systems
 from otfs_torch.experiments.results import RESULTS_FILE, Point, Results, load_results
-from otfs_torch.experiments.run_files import SCENARIO_RECORD
+from otfs_torch.experiments.run_files import SCENARIO_RECORD, named_files
 from otfs_torch.experiments.runs import (
     check_run_options,
+    check_same_frames,
     environment,
     open_run,
     rank_and_count,
@@ -96,7 +97,8 @@ def benchmark(
     scenario = scenario.with_sweep(systems=recorded)
     if folder is None or rank_and_count()[0] > 0:
         return run_sweep(scenario, built, None, batch_size, device, progress)
-    settings, sources = scenario.settings(), [Path(scenario.source)]
+    settings = scenario.settings()
+    sources = [Path(scenario.source), *named_files(settings)]
     with open_run(folder, SCENARIO_RECORD, settings, _reread, resume, overwrite, sources):
         for path, link in files.items():
             # The results, once there are any, tell whether a resumed link is still the same.
@@ -278,6 +280,10 @@ def _earlier_points(folder: Path | None, results: Results) -> list[Point]:
             raise ValueError(
                 f"{folder} cannot be resumed, since its systems have changed: {', '.join(changed)}"
             )
+        check_same_frames(folder, earlier.scenario, results.scenario)
+        started = earlier.environment.get("started_with", earlier.environment)
+        if started != results.environment:
+            results.environment["started_with"] = started
         # Each device draws other frames from the same seed.
         warn_of_changes(folder, earlier.environment, {"device": results.environment["device"]})
         shared = [earlier.points]

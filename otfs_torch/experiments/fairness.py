@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import warn
+from otfs_torch._config import describe
 from otfs_torch._tensors import power
 from otfs_torch.channel.descriptions import Channel, Paths
 from otfs_torch.channel.limits import warn_of_grid_limits
@@ -30,8 +31,12 @@ def warn_of_system(name: str, system: System, scenario: Scenario, chose_pilot: b
     link, is_genie = system.link, system.known_channel or system.bound
     if scenario.pilot is not None and link.pilot is None and not (chose_pilot or is_genie):
         warn(f"{name!r} has no pilot and gets the true channel, which {scenario.name} withholds")
-    if scenario.amplifier is None and getattr(link.detector, "distortion", None) is not None:
+    distortion = getattr(link.detector, "distortion", None)
+    learned = getattr(distortion, "trained_behind", None)
+    if scenario.amplifier is None and distortion is not None:
         warn(f"{name!r} undoes an amplifier's distortion, and {scenario.name} has no amplifier")
+    elif learned and learned != describe(scenario.amplifier):
+        warn(f"{name!r} was trained behind another amplifier, {learned}")
     if scenario.mask is None:
         return
     allowed = scenario.mask.bins(scenario.grid)

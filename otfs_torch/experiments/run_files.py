@@ -1,10 +1,13 @@
 """Which files in a folder a run wrote, so that a new run replaces those and nothing else."""
 
+import contextlib
 import re
 import shutil
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
+
+import yaml
 
 from otfs_torch._files import unless_locked
 from otfs_torch._yaml import dump_yaml, read_yaml
@@ -12,6 +15,7 @@ from otfs_torch.model_files import MODEL_FILE
 
 RECIPE_RECORD, SCENARIO_RECORD = "recipe.yaml", "scenario.yaml"
 ENVIRONMENT_FILE = "environment.yaml"
+_LOGS = r"metrics\.csv|hparams\.yaml|events\.out\..*"
 _COPIES = ("results.csv", "ber.png", "fer.png", "spectrum.png")
 # Besides its record, by that record. A run refuses a folder where one of these is someone else's.
 _OUTPUTS = {
@@ -30,6 +34,8 @@ def files_of_run(folder: Path) -> list[Path]:
     # A record that was edited is its editor's now, but still tells the kind of run.
     kinds = records or [name for name in _OUTPUTS if (folder / name).exists()]
     outputs = _named(folder, _OUTPUTS[kinds[0]]) if kinds else []
+    if folder / "fer.png" in outputs and not _is_coded(folder / "results.json"):
+        outputs.remove(folder / "fer.png")
     return [*(folder / name for name in records[:1]), *outputs, *marks]
 
 
@@ -89,8 +95,10 @@ def named_files(settings: Any, key: str = "") -> Iterator[Path]:
 
 
 def _named(folder: Path, pattern: str) -> list[Path]:
-    # Some file systems ignore the letter case.
-    return [p for p in sorted(folder.iterdir()) if re.fullmatch(pattern, p.name, re.IGNORECASE)]
+    # Where a file system ignores the letter case, `Results.csv` is `results.csv` too.
+    names = {path.name.lower() for path in folder.iterdir()}
+    paths = (folder / name for name in sorted(names) if re.fullmatch(pattern, name))
+    return [path for path in paths if path.exists()]
 
 
 def _settings_in(path: Path) -> dict[str, Any]:
@@ -109,7 +117,15 @@ def _is_record(path: Path) -> bool:
     settings = _settings_in(path)
     if not {"format_version", "name", "benchmark"} <= settings.keys():
         return False
-    return path.read_bytes().replace(b"\r\n", b"\n") == dump_yaml(settings).encode()
+    text = path.read_text("utf-8", "replace")
+    # Our reader tidies typography, such as a minus sign in a system's name, and PyYAML does not.
+    with contextlib.suppress(yaml.YAMLError):
+        return text == dump_yaml(settings if text.isascii() else yaml.safe_load(text))
+    return False
+
+
+def _is_coded(results: Path) -> bool:
+    return results.is_file() and bool(re.search(rb'"code_rate": \d', results.read_bytes()))
 
 
 def _logs_of(folder: Path, earlier: list[Path]) -> list[Path]:
@@ -117,4 +133,9 @@ def _logs_of(folder: Path, earlier: list[Path]) -> list[Path]:
     if folder / RECIPE_RECORD not in earlier:
         return []
     started = (folder / RECIPE_RECORD).stat().st_mtime
-    return [logs for logs in folder.glob("logs/version_*") if logs.stat().st_mtime >= started]
+    return [
+        logs
+        for logs in folder.glob("logs/version_*/")
+        if logs.stat().st_mtime >= started
+        and all(re.fullmatch(_LOGS, path.name) for path in logs.iterdir())
+    ]

@@ -89,7 +89,7 @@ def open_run(
     """Hold `folder` for one run, whose `settings` are kept in the file `record`.
 
     `reread` gives an earlier record's settings, with the defaults of keys that it predates.
-    `sources` are the files that the settings came from, which are never replaced.
+    `sources` are the files that the run reads, which are never replaced.
     """
     if folder.is_file():
         raise FileExistsError(f"{folder} is a file, and a run needs a folder")
@@ -111,11 +111,10 @@ def open_run(
             else:
                 write_atomically(folder / ENVIRONMENT_FILE, dump_yaml(environment(device)))
         else:
-            inputs = [*sources, *run_files.named_files(settings)]
             repeats = (folder / record).resolve() in map(Path.resolve, sources) and (
                 _recorded(folder / record, settings, reread) == settings
             )
-            run_files.clear(folder, record, overwrite, inputs, repeats)
+            run_files.clear(folder, record, overwrite, sources, repeats)
             write_atomically(folder / ENVIRONMENT_FILE, dump_yaml(environment(device)))
             write_atomically(folder / record, dump_yaml(settings))
         yield
@@ -132,6 +131,17 @@ def changed_keys(before: Any, now: Any, key: str = "") -> list[str]:
         for name in {**before, **now}
         for changed in changed_keys(before.get(name), now.get(name), f"{key}.{name}".lstrip("."))
     ]
+
+
+def check_same_frames(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    """Refuse to go on from results or weights that another scenario gave.
+
+    The record cannot show that, since it may have been edited along with the settings.
+    """
+    harmless = r"name|description|channel\.file|benchmark\.(?!seed$|split$).*"
+    changed = [key for key in changed_keys(before, now) if not re.fullmatch(harmless, key)]
+    if changed:
+        raise ValueError(f"{folder} cannot be resumed with other settings: {', '.join(changed)}")
 
 
 def warn_of_changes(folder: Path, started: Mapping[str, Any], today: Mapping[str, Any]) -> None:

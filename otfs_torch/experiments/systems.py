@@ -16,7 +16,7 @@ from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.link import Link
-from otfs_torch.model_files import load_model, model_info, own_parts
+from otfs_torch.model_files import load_model, own_parts
 from otfs_torch.modem.constellations import QAM
 from otfs_torch.receivers.bounds import matched_filter_llr
 from otfs_torch.receivers.ep import EPDetector
@@ -95,14 +95,11 @@ def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader
     return system
 
 
-def build_link(
-    scenario: Scenario, settings: Mapping[str, Any], reader: Reader, is_final: bool = True
-) -> Link:
+def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> Link:
     """The scenario's plain link, with `settings` replacing arguments of `Link`.
 
     `model` names a model whose parts to start from. A part that `settings` also names is built
-    anew, and takes the model's weights that it shares. A link that is not `is_final` is about to
-    be trained in the scenario, so it may come from other hardware.
+    anew, and takes the model's weights that it shares.
     """
     settings = dict(settings)
     source = settings.pop("model", None)
@@ -134,23 +131,12 @@ def build_link(
                 "the true one; give the scenario or the system a pilot, or write pilot: null"
             )
             warn(str(reader.at("model").error(lost)))
-        if is_final and "detector" not in arguments:
-            _warn_of_other_amplifier(source, model, scenario, reader.at("model"))
     if mask is not None and "precoder" not in arguments and defaults.get("precoder") is None:
         defaults["precoder"] = reader.call(mask.plain_precoder, scenario.grid)
     link = reader.call(Link, **{**defaults, **arguments})
     if model is not None:
         _copy_shared_weights(model, link, reader.at("model"))
     return link
-
-
-def _warn_of_other_amplifier(source: Any, model: Link, scenario: Scenario, reader: Reader) -> None:
-    recipe = model_info(source).get("recipe")
-    trained_in = recipe.get("scenario") if isinstance(recipe, Mapping) else None
-    learned = trained_in.get("amplifier") if isinstance(trained_in, Mapping) else None
-    undoes = getattr(model.detector, "distortion", None) is not None
-    if undoes and learned and scenario.amplifier and learned != describe(scenario.amplifier):
-        warn(str(reader.error(f"the model was trained behind another amplifier, {learned}")))
 
 
 def _load(source: Any, scenario: Scenario, arguments: Mapping[str, Any], reader: Reader) -> Link:

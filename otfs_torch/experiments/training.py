@@ -21,9 +21,10 @@ from otfs_torch.experiments.checkpoints import CHECKPOINT_FILE, Keeper
 from otfs_torch.experiments.fairness import warn_of_channel, warn_of_system
 from otfs_torch.experiments.recipes import Recipe, RecipeLike, load_recipe
 from otfs_torch.experiments.records import saved_link
-from otfs_torch.experiments.run_files import RECIPE_RECORD
+from otfs_torch.experiments.run_files import RECIPE_RECORD, named_files
 from otfs_torch.experiments.runs import (
     check_run_options,
+    check_same_frames,
     environment,
     new_folder,
     open_run,
@@ -33,7 +34,7 @@ from otfs_torch.experiments.spectrum_plots import save_spectrum
 from otfs_torch.experiments.systems import System, build_link
 from otfs_torch.experiments.trainers import build_trainer, with_defaults
 from otfs_torch.link import Link
-from otfs_torch.model_files import MODEL_FILE
+from otfs_torch.model_files import MODEL_FILE, model_info
 
 LEARNED = "learned"
 _HARMLESS_WARNINGS = (
@@ -101,8 +102,12 @@ def train(
             _check_start_is_kept(recipe, folder, overwrite, reader)
             warn_of_channel(recipe.scenario, [autoencoder.link, *(s.link for s in rivals.values())])
             sources = [Path(recipe.source), Path(recipe.scenario.source)]
+            sources += named_files({**recipe.link, **info["recipe"]["scenario"]["channel"]})
             options = resume, overwrite, sources, trainer.strategy.root_device
             stack.enter_context(open_run(folder, RECIPE_RECORD, info["recipe"], _reread, *options))
+            if resume and (folder / MODEL_FILE).is_file():
+                trained_in = model_info(folder).get("recipe", info["recipe"])["scenario"]
+                check_same_frames(folder, trained_in, info["recipe"]["scenario"])
         _fit(trainer, autoencoder, keeper, resume)
         folder = Path(trainer.strategy.broadcast(str(folder)))
         unmet = autoencoder.unmet_limits()
@@ -135,11 +140,12 @@ def _reread(record: Path) -> dict[str, Any]:
 
 
 def _autoencoder(recipe: Recipe, reader: Reader) -> Autoencoder:
-    link = build_link(recipe.scenario, recipe.link, reader.at("link"), is_final=False)
+    link = build_link(recipe.scenario, recipe.link, reader.at("link"))
     autoencoder = reader.at("training").build(
         Autoencoder, recipe.training, link=link, scenario=recipe.scenario, seed=recipe.seed
     )
     reader.at("link").call(autoencoder.configure_optimizers)
+    autoencoder.on_fit_start()
     reader.at("link").call(rehearse, LEARNED, System(link), recipe.scenario)
     warn_of_system(LEARNED, System(link), recipe.scenario, "pilot" in recipe.link)
     return autoencoder

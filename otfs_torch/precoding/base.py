@@ -8,7 +8,7 @@ from otfs_torch._checks import check_signal, check_type, is_readable, warn
 from otfs_torch._tensors import power
 from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
-from otfs_torch.precoding.footprints import Footprints, probe_symbols
+from otfs_torch.precoding.footprints import Footprints, find_footprints, probe_symbols
 from otfs_torch.precoding.symbol_map import SymbolMap
 
 # Interference between symbols at −20 dB, which the predicted variances leave out.
@@ -30,7 +30,7 @@ class Precoder(nn.Module):
 
     needs_channel = False
     supports_ofdm = False
-    _measured: tuple[Tensor, Footprints] | None = None
+    _measured: tuple[Tensor, Footprints | None] | None = None
 
     def __init__(self, grid: Grid, num_symbols: int) -> None:
         super().__init__()
@@ -49,7 +49,7 @@ class Precoder(nn.Module):
     def _symbol_map(self, dtype: dtype) -> SymbolMap:
         return _ModuleMap(self)
 
-    def _footprints(self, like: Tensor) -> Footprints:
+    def _footprints(self, like: Tensor) -> Footprints | None:
         """Kept until the precoder changes, since measuring them sends every symbol once."""
 
         def send(symbols: Tensor) -> Tensor:
@@ -58,7 +58,7 @@ class Precoder(nn.Module):
         probe = probe_symbols(self.num_symbols, like)
         if not is_readable(like):
             with torch.no_grad():
-                return Footprints.measure(send, self.grid, self.num_symbols, probe)
+                return find_footprints(send, self.grid, probe)
         # A tensor from inference mode could not serve a later training step.
         with torch.inference_mode(False), torch.no_grad():
             image, known = self(probe), self._measured
@@ -69,7 +69,7 @@ class Precoder(nn.Module):
                         "not orthonormal and their LLRs are not calibrated; pass solver='dense' "
                         "to the detector"
                     )
-                known = image, Footprints.measure(send, self.grid, self.num_symbols, probe)
+                known = image, find_footprints(send, self.grid, probe)
                 self._measured = known
         return known[1]
 
@@ -90,11 +90,12 @@ class Precoder(nn.Module):
 
 class _ModuleMap(SymbolMap):
     may_be_local = True
+    shares_variances = False
 
     def __init__(self, precoder: Precoder) -> None:
         super().__init__(precoder.grid, precoder.num_symbols)
         self._precoder = precoder
-        self._found: Footprints | None = None
+        self._found: list[Footprints | None] = []
 
     def forward(self, symbols: Tensor) -> Tensor:
         return functional.inverse_zak(self._precoder(symbols))
@@ -106,16 +107,19 @@ class _ModuleMap(SymbolMap):
         return 4 * self.grid.num_doppler, self.grid.num_delay
 
     def pool(self, values: Tensor) -> Tensor:
-        return self._footprints(values).pool(values)
+        footprints = self._footprints(values)
+        return super().pool(values) if footprints is None else footprints.pool(values)
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
-        by_symbol = snr.unflatten(1, (self.grid.num_doppler, -1))
-        return self._footprints(snr).precision(by_symbol, prior_var)
+        footprints = self._footprints(snr)
+        if footprints is None:
+            return super().precision(snr, prior_var)
+        return footprints.precision(snr.unflatten(1, (self.grid.num_doppler, -1)), prior_var)
 
-    def _footprints(self, like: Tensor) -> Footprints:
-        if self._found is None:
-            self._found = self._precoder._footprints(like)
-        return self._found
+    def _footprints(self, like: Tensor) -> Footprints | None:
+        if not self._found:
+            self._found.append(self._precoder._footprints(like))
+        return self._found[0]
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:

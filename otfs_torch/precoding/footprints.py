@@ -6,12 +6,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from otfs_torch._checks import is_readable, warn
 from otfs_torch._tensors import fft, matmul, phasor, power
 from otfs_torch.grid import Grid
 
 _SAMPLES_AT_ONCE = 2**20
 # A delay within the padding turns the channel's phase by an eighth of a cycle across one band.
 _BANDS_PER_DELAY = 8
+_SAMPLED = 32
+# The plane over the part of it that a symbol covers.
+_NEARLY_EVEN = 1.1
+# 1 GiB, which holds a 5G slot of 1200 × 14.
+_MOST_SHARES = 2**28
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +34,13 @@ class Footprints:
 
     @classmethod
     def measure(
-        cls, send: Callable[[Tensor], Tensor], grid: Grid, num_symbols: int, like: Tensor
+        cls, send: Callable[[Tensor], Tensor], grid: Grid, like: Tensor, chosen: Tensor
     ) -> "Footprints":
-        """`send` maps symbols `[..., K]` in the dtype and on the device of `like` to the body."""
-        bands = min(grid.num_delay, _BANDS_PER_DELAY * max(grid.pad_length, _BANDS_PER_DELAY))
+        """Those of the `chosen` symbols. `send` maps symbols like `like` `[B, K]` to the body."""
+        bands = _num_bands(grid)
         band_of = torch.arange(grid.num_delay, device=like.device) * bands // grid.num_delay
-        symbols, pieces = torch.arange(num_symbols, device=like.device), []
-        for some in symbols.split(max(1, _SAMPLES_AT_ONCE // grid.num_cells)):
+        symbols, pieces = torch.arange(like.shape[-1], device=like.device), []
+        for some in chosen.split(max(1, _SAMPLES_AT_ONCE // grid.num_cells)):
             body = send((some.unsqueeze(-1) == symbols).to(like.dtype))
             cells = power(fft(body.unflatten(-1, grid.shape[::-1])))
             by_band = cells.new_zeros(*cells.shape[:-1], bands).index_add(-1, band_of, cells)
@@ -59,6 +65,32 @@ class Footprints:
 
     def _in_cells(self, values: Tensor) -> Tensor:
         return matmul(values, self.shares) / self.shares.sum(0).clamp_min(1e-30)
+
+
+def find_footprints(
+    send: Callable[[Tensor], Tensor], grid: Grid, like: Tensor
+) -> Footprints | None:
+    """Those of all K symbols of `like` `[B, K]`, or None where they cover the whole plane alike."""
+    count, cells = like.shape[-1], grid.num_doppler * _num_bands(grid)
+    every = torch.arange(count, device=like.device)
+    if is_readable(like):
+        # The golden ratio's multiples fall in no step with rows or columns.
+        sample = (every[:_SAMPLED].double() * (5**0.5 - 1) / 2 % 1 * count).long()
+        shares = Footprints.measure(send, grid, like, sample).shares
+        if cells * shares.square().sum(-1).max() < _NEARLY_EVEN:
+            return None
+    if count * cells <= _MOST_SHARES:
+        return Footprints.measure(send, grid, like, every)
+    if is_readable(like):
+        warn(
+            f"the precoder's {count:,} symbols fade apart, and are too many to follow one by one, "
+            "so their LLRs are too sure; use a frame with fewer OFDM symbols"
+        )
+    return None
+
+
+def _num_bands(grid: Grid) -> int:
+    return min(grid.num_delay, _BANDS_PER_DELAY * max(grid.pad_length, _BANDS_PER_DELAY))
 
 
 def probe_symbols(count: int, like: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ class SymbolMap(ABC):
         row_period: after how many rows a delay wraps round.
         num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
         prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
-        shares_variances: whether `pool` averages at all.
+        shares_variances: whether `pool` is sure to average over many symbols.
         may_be_local: whether a few symbols may meet only each other, as a small frame's do.
         spectral_power: `[1 or B, M·N]` power gain of each bin that `dual` leaves out, if any.
     """

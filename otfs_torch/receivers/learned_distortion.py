@@ -18,7 +18,12 @@ class LearnedDistortion(Distortion):
 
     Args:
         hidden: the network's width.
+
+    Attributes:
+        trained_behind: the settings of the amplifier that it learned, where those are known.
     """
+
+    trained_behind: dict[str, float] | None = None
 
     def __init__(self, hidden: int = 12) -> None:
         super().__init__()

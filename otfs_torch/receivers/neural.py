@@ -60,6 +60,8 @@ class NeuralDetector(EqualizingDetector):
             `load_model` and `Autoencoder` set it.
     """
 
+    needs_shared_variances = False
+
     def __init__(
         self,
         iterations: int = 10,
@@ -95,7 +97,6 @@ class NeuralDetector(EqualizingDetector):
         self.steps = StepNetworks(hidden, iterations) if learn_steps else None
         self.graph = PairGraph(hidden, iterations) if graph_neighbours else None
         self.refiner = ChannelRefiner(hidden, self.refine_channel_at) if refine_channel_at else None
-        self.needs_shared_variances = False
 
     def mark_trained_on(self, operator: LinkOperator) -> None:
         """Set `needs_shared_variances` for weights that are trained on links like `operator`."""

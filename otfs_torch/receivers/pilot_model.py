@@ -27,6 +27,7 @@ class PilotModel(nn.Module):
     that is spread evenly over the pilot's delays, with Jakes fading up to its Doppler limit.
     """
 
+    is_measurable = True
     _values: Tensor
     _time_basis: Tensor
     delay_basis: Tensor

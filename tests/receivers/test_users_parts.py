@@ -58,6 +58,37 @@ def test_footprints_follow_a_precoder_that_changes():
     assert torch.equal(changed(*received), fresh(*received))
 
 
+def test_symbols_that_cover_the_whole_plane_are_not_sent_one_by_one():
+    class Plain(ot.Precoder):
+        sent = 0
+
+        def forward(self, symbols):
+            self.sent += symbols.numel() // self.num_symbols
+            return symbols.unflatten(-1, self.grid.shape)
+
+        def adjoint(self, dd):
+            return dd.flatten(-2)
+
+    link = ot.Link(GRID, None, ot.LMMSEDetector(), Plain(GRID, GRID.num_cells))
+    link(*send(link, TDL, 1, 14)[1:])
+    assert link.precoder.sent < 100
+
+
+def test_a_user_precoder_compiles_to_one_graph():
+    grid = ot.Grid(8, 4, "cp", 2)
+    link = ot.Link(grid, None, ot.LMMSEDetector(solver="cg", cg_steps=2, tolerance=0), Spread(grid))
+    _, *received = send(link, ot.RandomPaths(2, 2, 1), 2, 10)
+    compiled = torch.compile(link, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(*received), link(*received), rtol=1e-3, atol=1e-3)
+
+
+def test_a_part_that_replaces_a_models_own_does_not_hide_its_training():
+    assert ot.load_model("paths-32x16", waveform="ofdm").detector.needs_shared_variances
+    link = ot.Link(SMALL, ot.QAM(16), ot.load_model("paths-32x16").detector)
+    Autoencoder(link, Scenario(SMALL, PATHS, 16))
+    assert link.detector.needs_shared_variances
+
+
 def test_a_precoder_that_is_not_orthonormal_names_the_remedy():
     gains = torch.tensor([0.6, 1.28]).repeat(GRID.num_cells // 2)
     link = ot.Link(GRID, precoder=Spread(GRID, gains=gains))
@@ -95,7 +126,7 @@ def test_fine_tuning_takes_the_learned_steps_and_keeps_them(in_a_plain_loop):
         if in_a_plain_loop:
             link.train()(*received)
         else:
-            Autoencoder(link, Scenario(SMALL, PATHS, 16))
+            Autoencoder(link, Scenario(SMALL, PATHS, 16)).on_fit_start()
         link.eval()(*received).sum().backward()
     assert link.detector.steps.last.bias.grad.any()
 

@@ -99,6 +99,12 @@ def test_a_system_that_breaks_the_mask_is_named():
         ("pilot-32x16", {}, ot.Link(ot.Grid(32, 16, "cp", 6)), "gets the true channel"),
         ("paths-32x16", {}, {"model": "amplifier-32x16"}, "has no amplifier"),
         ("amplifier-32x16", {"amplifier.backoff_db": 6}, {"model": "amplifier-32x16"}, "another"),
+        (
+            "amplifier-32x16",
+            {"amplifier.backoff_db": 6},
+            ot.load_model("amplifier-32x16"),
+            "another",
+        ),
         ("pilot-32x16", {}, {"known_channel": True, "estimator": "threshold"}, "has no effect"),
         ("pilot-32x16", {}, {"bound": True, "detector": "mp"}, "has no effect"),
     ],

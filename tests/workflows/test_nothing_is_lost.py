@@ -85,6 +85,39 @@ def test_a_run_is_repeated_in_place_but_never_deletes_what_it_reads():
     assert contents("r") == before
 
 
+@each_command
+def test_a_record_that_was_edited_cannot_relabel_what_was_counted(command, capsys):
+    assert main([command, write("s.yaml", SETTINGS[command]), "--out", "r"]) == 0
+    record = Path("r", RECORDS[command])
+    record.write_text(record.read_text().replace("offset_hz: 0.0", "offset_hz: 7000.0"))
+    assert main([command, "--resume", "r"]) == 2
+    assert "other settings: max_carrier_offset_hz" in capsys.readouterr().err
+
+
+def test_files_beside_a_run_that_it_did_not_write_stay():
+    systems = {"EP \u22123 dB": {}}
+    benchmark(scenario(), systems, out="r")
+    assert benchmark(scenario(), systems, out="r", overwrite=True).systems == list(systems)
+    Path("r/fer.png").write_text("mine")
+    with pytest.raises(FileExistsError, match="fer.png was not written by a run"):
+        benchmark(scenario(), out="r", overwrite=True)
+
+
+def test_a_model_that_its_scenario_lists_is_trained_again_in_place():
+    train(SETTINGS["train"], "r")
+    listed = recipe({"trainer.max_steps": 2, "scenario.benchmark.systems.old": {"model": "r"}})
+    assert ot.model_info(train(listed, "r", overwrite=True))["step"] == 2
+
+
+def test_a_leaderboard_keeps_a_users_picture_and_each_scenarios_results(capsys):
+    file = write("s.yaml", scenario())
+    Path("leaderboard.png").write_text("mine")
+    assert main(["leaderboard", file, "--out", ".", "--overwrite"]) == 2
+    assert Path("leaderboard.png").read_text() == "mine"
+    assert main(["leaderboard", file, file, "--out", "board", "--overwrite"]) == 2
+    assert "would share the folder" in capsys.readouterr().err
+
+
 class WithHelper(ot.Link):
     def __init__(self, iterations):
         super().__init__(GRID, detector=ot.NeuralDetector(iterations))
