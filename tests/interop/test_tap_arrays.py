@@ -158,7 +158,10 @@ def save_version_7_3(group, variables):
                 data, kind = data.astype(np.uint8), "logical"
             elif value.dtype == object:
                 target = group.file.require_group("#refs#").create_dataset(None, data=[1.0, 2.0])
-                data, kind = [[target.ref] * 2], "cell"
+                data, kind = (
+                    np.array([[target.ref] * 2], pytest.importorskip("h5py").ref_dtype),
+                    "cell",
+                )
             elif not value.size:
                 data = np.array(value.shape, np.uint64)
             elif np.iscomplexobj(value):
