@@ -1,5 +1,6 @@
 """Random channels to draw from."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -183,7 +184,7 @@ class FadingChannel(ChannelModel):
         )
         if isinstance(self.profile, DelayProfile) and self.delay_spread is not None:
             raise ValueError("delay_spread applies to a named profile, not to listed delays")
-        self._taps()
+        _ = self._taps  # A wrong name or delay_spread should show now.
 
     @property
     def max_doppler_hz(self) -> float:
@@ -191,7 +192,7 @@ class FadingChannel(ChannelModel):
         return self.speed_kmh / ((self.wave_speed or LIGHT_SPEED) * 3.6) * self.carrier_frequency
 
     def limits(self, grid: Grid) -> tuple[float, float]:
-        delay = max(self._taps().delays) * grid.sample_rate
+        delay = max(self._taps.delays) * grid.sample_rate
         name = "delays" if self.delay_spread is None else "delay_spread"
         check_delay(name, delay, grid, in_seconds=True)
         if self.wave_speed is not None:
@@ -199,6 +200,7 @@ class FadingChannel(ChannelModel):
         doppler = self.max_doppler_hz / grid.doppler_resolution
         return (delay if self.fractional_delay else round(delay)), doppler
 
+    @functools.cached_property
     def _taps(self) -> DelayProfile:
         if isinstance(self.profile, DelayProfile):
             return self.profile
@@ -212,7 +214,7 @@ class FadingChannel(ChannelModel):
                 f"{grid.subcarrier_spacing:g}"
             )
         self.limits(grid)
-        profile = self._taps()
+        profile = self._taps
         draws.check_memory(f"{len(profile.delays):,} taps", len(profile.delays))
         powers = draws.constant(profile.powers)
         delay = draws.constant(profile.delays) * grid.sample_rate
