@@ -108,13 +108,14 @@ def _systems(listed: Any, args: argparse.Namespace) -> dict[str, Any]:
         if saved and not fitting and ":" in saved["type"]:
             kind = saved["type"].rpartition(":")[2]
             raise ValueError(f"{path} trained your own detector; add --detector FILE.py:{kind}")
-        trained[path] = fitting[:1]
+        if fitting:
+            trained[path] = fitting[0]
     for text in args.detector:
-        if [text] not in trained.values():
+        if text not in trained.values():
             name = text.rpartition(":")[2] if isinstance(detectors[text], str) else text
             systems[_unused(name, systems)] = {"detector": detectors[text]}
     for path in args.model:
-        own = {"detector": detectors[trained[path][0]]} if trained[path] else {}
+        own = {"detector": detectors[trained[path]]} if path in trained else {}
         systems[_unused(path, systems)] = {"model": path, **own}
     if args.code_rate is None:
         return systems

@@ -102,7 +102,8 @@ def open_run(
     try:
         run_files.remove_partial_files(folder)
         if resume and (folder / record).is_file():
-            _check_unchanged(folder, _recorded(folder / record, settings, reread), settings)
+            before = _recorded(folder / record, settings, reread)
+            _refuse_changes(folder, changed_keys(before, settings))
             run_files.check_is_free(
                 folder, record, [folder / record, *run_files.files_of_run(folder)]
             )
@@ -139,9 +140,8 @@ def check_same_frames(folder: Path, before: Mapping[str, Any], now: Mapping[str,
     The record cannot show that, since it may have been edited along with the settings.
     """
     harmless = r"name|description|channel\.file|benchmark\.(?!seed$|split$).*"
-    changed = [key for key in changed_keys(before, now) if not re.fullmatch(harmless, key)]
-    if changed:
-        raise ValueError(f"{folder} cannot be resumed with other settings: {', '.join(changed)}")
+    changed = changed_keys(before, now)
+    _refuse_changes(folder, [key for key in changed if not re.fullmatch(harmless, key)])
 
 
 def warn_of_changes(folder: Path, started: Mapping[str, Any], today: Mapping[str, Any]) -> None:
@@ -152,8 +152,8 @@ def warn_of_changes(folder: Path, started: Mapping[str, Any], today: Mapping[str
         warn(f"{folder} was started with {listing}, so it may not end as it would have")
 
 
-def _check_unchanged(folder: Path, before: Any, now: Any) -> None:
-    if changed := changed_keys(before, now):
+def _refuse_changes(folder: Path, changed: list[str]) -> None:
+    if changed:
         raise ValueError(f"{folder} cannot be resumed with other settings: {', '.join(changed)}")
 
 

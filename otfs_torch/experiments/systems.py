@@ -87,9 +87,10 @@ def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader
     own = {key: settings[key] for key in _SYSTEM_KEYS if key in settings}
     link = build_link(scenario, {k: v for k, v in settings.items() if k not in own}, reader)
     system = reader.build(System, own, link=link)
-    unused: list[tuple[str, object]] = [("detector", EPDetector())] * system.bound
-    unused += [("estimator", LMMSEEstimator())] * (system.bound or system.known_channel)
-    for key, default in unused:
+    unused: dict[str, object] = {"detector": EPDetector()} if system.bound else {}
+    if system.bound or system.known_channel:
+        unused["estimator"] = LMMSEEstimator()
+    for key, default in unused.items():
         if settings.get(key) is not None and describe(getattr(link, key)) != describe(default):
             warn(str(reader.at(key).error("this has no effect, given what the system is told")))
     return system
@@ -110,15 +111,16 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         amplifier=scenario.amplifier,
         **(mask.context(scenario.grid) if mask else {}),
     )
-    if source is not None:
-        if not isinstance(source, (str, os.PathLike)):
-            raise reader.at("model").error(f"expected a model's name or path, got {source!r}")
-        for name, saved in reader.at("model").call(own_parts, source).items():
-            if name in settings:
-                settings[name] = with_saved_arguments(settings[name], saved)
+    if source is not None and not isinstance(source, (str, os.PathLike)):
+        raise reader.at("model").error(f"expected a model's name or path, got {source!r}")
+    saved = {} if source is None else reader.at("model").call(own_parts, source)
+    for name in saved.keys() & settings.keys():
+        settings[name] = with_saved_arguments(settings[name], saved[name])
     arguments = reader.arguments(Link, settings, {})
+    # A model file cannot build a user's own part, so it needs the one that the settings name.
+    own = {name: arguments[name] for name in saved if name in arguments}
     defaults: dict[str, Any] = {"constellation": QAM(scenario.order), "pilot": scenario.pilot}
-    model = None if source is None else _load(source, scenario, arguments, reader.at("model"))
+    model = None if source is None else _load(source, scenario, own, reader.at("model"))
     if model is not None:
         defaults.update({name: getattr(model, name) for name in _MODEL_PARTS})
         defaults.update(model._settings(), waveform=model.waveform)
@@ -139,9 +141,7 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     return link
 
 
-def _load(source: Any, scenario: Scenario, arguments: Mapping[str, Any], reader: Reader) -> Link:
-    # A model file cannot build a user's own part, so it needs the one that the settings name.
-    own = {name: arguments[name] for name in own_parts(source) if name in arguments}
+def _load(source: Any, scenario: Scenario, own: Mapping[str, Any], reader: Reader) -> Link:
     model = reader.call(load_model, source, **own)
     if model.constellation.order != scenario.order:
         raise reader.error(

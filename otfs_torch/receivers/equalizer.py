@@ -12,7 +12,6 @@ from otfs_torch._checks import (
     warn,
 )
 from otfs_torch._tensors import inner
-from otfs_torch.grid import Grid
 from otfs_torch.receivers.conjugate_gradients import conjugate_gradients, with_implicit_gradient
 from otfs_torch.receivers.delay_rows import PrecisionTable, RowCoupling
 from otfs_torch.receivers.normal_equations import (
@@ -22,6 +21,7 @@ from otfs_torch.receivers.normal_equations import (
     cell_powers,
     gram_blocks,
     invert_blocks,
+    is_guarded,
 )
 from otfs_torch.receivers.operator import LinkOperator
 
@@ -71,7 +71,7 @@ class Solver:
 
     def exact_at_high_snr(self, operator: LinkOperator) -> "Solver | None":
         """What `"auto"` takes in place of `"cg"` for the frames that need it, if one fits."""
-        blocks = operator._symbols.num_blocks if _is_guarded(operator.grid) else 0
+        blocks = operator._symbols.num_blocks if is_guarded(operator.grid) else 0
         if self.method == "auto" and operator.num_symbols <= _WIDEST_BLOCK * blocks:
             return Solver("blocks", self.tolerance, self.cg_steps)
         if self.method == "auto" and operator.num_symbols <= _WIDEST_FRAME:
@@ -129,7 +129,7 @@ class Equalizer:
         fades move.
         """
         operator = self.operator
-        if self._method == "dense" or (self._method == "blocks" and _is_guarded(operator.grid)):
+        if self._method == "dense" or (self._method == "blocks" and is_guarded(operator.grid)):
             return None
         scale = variance.mean(-1, keepdim=True) / self.noise_var
         by_time = (1 + scale.unsqueeze(-1) * operator._powers()).reciprocal().mean(-1)
@@ -246,7 +246,7 @@ class Equalizer:
         allowance = self._squared_tolerance * self.operator.num_symbols
         typical = gain.detach().mean(-1, keepdim=True)
         threshold = allowance * self.noise_var.detach() * typical
-        if not _is_guarded(self.operator.grid):
+        if not is_guarded(self.operator.grid):
             # With no guard between symbols, moving fades leave directions that the channel hardly
             # passes. A residual there stands for a far larger error.
             threshold = threshold * (10 * (1 - typical)).clamp(0.03, 1)
@@ -299,8 +299,3 @@ class Equalizer:
             return step
         residual = self._residual(body, mean, step, ridge)
         return with_implicit_gradient(step, residual, solve) if residual.requires_grad else step
-
-
-def _is_guarded(grid: Grid) -> bool:
-    """Whether padding keeps each OFDM symbol's echoes from the next."""
-    return grid.padding != "rcp" and grid.pad_length > 0

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from otfs_torch._checks import is_readable, is_traced
 from otfs_torch._tensors import hermitian_inverse, matmul, power, take_frames
+from otfs_torch.grid import Grid
 from otfs_torch.precoding.symbol_map import SymbolMap
 from otfs_torch.receivers.operator import LinkOperator
 
@@ -90,10 +91,15 @@ def cell_powers(operator: LinkOperator) -> Tensor:
     return powers * shaping.roll(blocks // 2, -1).unflatten(-1, (length, blocks)).mean(-1)[:, None]
 
 
+def is_guarded(grid: Grid) -> bool:
+    """Whether padding keeps each OFDM symbol's echoes from the next."""
+    return grid.padding != "rcp" and grid.pad_length > 0
+
+
 def block_length(operator: LinkOperator) -> int:
     """The DFT length in which the channel is nearest to diagonal."""
     grid = operator.grid
-    if grid.padding != "rcp" and grid.pad_length > 0:
+    if is_guarded(grid):
         return grid.num_delay
     probe = torch.arange(1, 16, 2, device=operator.device) * (grid.num_samples - 1) // 16
     if not is_readable(probe) or grid.num_cells <= _SHORTEST_BLOCK:
