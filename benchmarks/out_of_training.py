@@ -13,7 +13,7 @@ from typing import Any
 
 import otfs_torch as ot
 from otfs_torch.experiments import Scenario, benchmark, load_scenario
-from otfs_torch.experiments.leaderboard import markdown_ber
+from otfs_torch.experiments.figures.leaderboard import markdown_ber
 
 
 def conditions(scenario: Scenario, snr_db: float) -> dict[str, tuple[float, dict[str, Any]]]:

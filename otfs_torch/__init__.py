@@ -9,7 +9,22 @@ from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplif
 from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import to_taps
+from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.distortion import BussgangDistortion, KnownDistortion
+from otfs_torch.detectors.ep import EPDetector
+from otfs_torch.detectors.lmmse import LMMSEDetector
+from otfs_torch.detectors.maximum_likelihood import MLDetector
+from otfs_torch.detectors.message_passing import MPDetector
+from otfs_torch.detectors.mrc import MRCDetector
+from otfs_torch.detectors.one_tap import OneTapDetector
+from otfs_torch.estimation.estimators import LMMSEEstimator, ThresholdEstimator
+from otfs_torch.estimation.reception import ChannelEstimate
 from otfs_torch.grid import Grid
+from otfs_torch.learned.cnn import CNNDetector
+from otfs_torch.learned.distortion import LearnedDistortion
+from otfs_torch.learned.neural import NeuralDetector
+from otfs_torch.linear.couplings import Couplings
+from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link import Link
 from otfs_torch.model_files import load_model, model_info, save_model
 from otfs_torch.modem.constellations import QAM, Constellation, TrainableConstellation
@@ -22,21 +37,6 @@ from otfs_torch.precoding.nslp import NSLPPrecoder
 from otfs_torch.precoding.spread import SpreadPrecoder
 from otfs_torch.precoding.subcarriers import SubcarrierPrecoder
 from otfs_torch.precoding.water_filling import WaterFillingPrecoder
-from otfs_torch.receivers.cnn import CNNDetector
-from otfs_torch.receivers.couplings import Couplings
-from otfs_torch.receivers.detector import Detector
-from otfs_torch.receivers.distortion import BussgangDistortion, KnownDistortion
-from otfs_torch.receivers.ep import EPDetector
-from otfs_torch.receivers.estimators import LMMSEEstimator, ThresholdEstimator
-from otfs_torch.receivers.learned_distortion import LearnedDistortion
-from otfs_torch.receivers.lmmse import LMMSEDetector
-from otfs_torch.receivers.maximum_likelihood import MLDetector
-from otfs_torch.receivers.message_passing import MPDetector
-from otfs_torch.receivers.mrc import MRCDetector
-from otfs_torch.receivers.neural import NeuralDetector
-from otfs_torch.receivers.one_tap import OneTapDetector
-from otfs_torch.receivers.operator import LinkOperator
-from otfs_torch.receivers.reception import ChannelEstimate
 
 __all__ = [
     "ISFFT",

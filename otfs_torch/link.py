@@ -23,19 +23,19 @@ from otfs_torch.channel.dd_channel import check_channel
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
+from otfs_torch.detectors.ep import EPDetector
+from otfs_torch.estimation.channel_basis import PilotModel
+from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator
+from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.grid import Grid
+from otfs_torch.learned.neural import NeuralDetector
+from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import QAM, Constellation
+from otfs_torch.modem.layout import FrontEnd, whitened
 from otfs_torch.modem.pilots import Pilot
 from otfs_torch.modem.pulses import Pulse
+from otfs_torch.modem.symbol_map import DelayDopplerMap, SubcarrierMap, SymbolMap
 from otfs_torch.precoding.base import Precoder
-from otfs_torch.precoding.symbol_map import DelayDopplerMap, SubcarrierMap, SymbolMap
-from otfs_torch.receivers.ep import EPDetector
-from otfs_torch.receivers.estimators import ChannelEstimator, LMMSEEstimator
-from otfs_torch.receivers.front_end import FrontEnd, whitened
-from otfs_torch.receivers.neural import NeuralDetector
-from otfs_torch.receivers.operator import LinkOperator
-from otfs_torch.receivers.pilot_model import PilotModel
-from otfs_torch.receivers.reception import ChannelEstimate, PilotReception
 
 
 class Link(nn.Module):

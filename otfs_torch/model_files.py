@@ -25,9 +25,9 @@ from otfs_torch._files import find_file, write_atomically
 from otfs_torch._version import __version__
 from otfs_torch.channel.descriptions import Paths
 from otfs_torch.grid import Grid
+from otfs_torch.learned.distortion import LearnedDistortion
+from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link, is_replaced
-from otfs_torch.receivers.learned_distortion import LearnedDistortion
-from otfs_torch.receivers.neural import NeuralDetector
 
 _FORMAT_VERSION = 1
 _HEADER_KEY = "otfs_torch"

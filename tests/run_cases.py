@@ -112,7 +112,7 @@ def write_no_picture(figure, file, **options):
 
 
 def save_every_round():
-    from otfs_torch.experiments import benchmarking
+    from otfs_torch.experiments.sweeps import benchmarking
 
     benchmarking._SECONDS_BETWEEN_SAVES = 0
 

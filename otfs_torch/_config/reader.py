@@ -24,7 +24,7 @@ from otfs_torch._config.classes import (
 )
 from otfs_torch._config.describing import UNRECORDED
 from otfs_torch._yaml import plain_key
-from otfs_torch.receivers.detector import Detector
+from otfs_torch.detectors.base import Detector
 
 T = TypeVar("T")
 _SEQUENCES = (tuple, list, collections.abc.Sequence, collections.abc.Iterable)

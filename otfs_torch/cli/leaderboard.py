@@ -26,8 +26,8 @@ def main(argv: Sequence[str]) -> int:
         raise ValueError("--resume needs the earlier leaderboard's folder as --out")
 
     from otfs_torch.experiments import benchmark, load_scenario
-    from otfs_torch.experiments.leaderboard import leaderboard_figure, leaderboard_markdown
-    from otfs_torch.experiments.plots import save_figure
+    from otfs_torch.experiments.figures.leaderboard import leaderboard_figure, leaderboard_markdown
+    from otfs_torch.experiments.figures.plots import save_figure
     from otfs_torch.experiments.runs import folder_name, new_folder
 
     scenarios = []

@@ -13,11 +13,11 @@ from otfs_torch._config import Reader
 from otfs_torch._config.describing import with_saved_arguments
 from otfs_torch.cli.options import new_parser, parse_detector
 from otfs_torch.cli.transmit import add_frame_options, frame_options, model_files, protect_inputs
+from otfs_torch.detectors.base import Detector
 from otfs_torch.interop import FrameFormat, ReceiveError, receive_file
-from otfs_torch.interop.receiving import output_files
-from otfs_torch.interop.sigmf_files import open_recording
+from otfs_torch.interop.recordings.receiving import output_files
+from otfs_torch.interop.recordings.sigmf_files import open_recording
 from otfs_torch.model_files import load_model, own_parts
-from otfs_torch.receivers.detector import Detector
 
 _DESCRIPTION = """Recover the file that `otfs-torch transmit` sent, from the samples alone.
 

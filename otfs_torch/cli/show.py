@@ -17,10 +17,10 @@ Any setting of the scenario can be replaced:  --channel.speed_kmh 120  --order 1
 def main(argv: Sequence[str]) -> int:
     args, overrides = parse_with_overrides(_parser(), argv)
 
-    from otfs_torch.experiments.plots import save_figure
+    from otfs_torch.experiments.figures.plots import save_figure
+    from otfs_torch.experiments.figures.stages import plot_stages
     from otfs_torch.experiments.runs import folder_name
     from otfs_torch.experiments.scenarios import anchored, load_scenario
-    from otfs_torch.experiments.stages import plot_stages
 
     scenario = load_scenario(args.scenario, overrides)
     out = args.out or Path(f"{folder_name(scenario.name)}-frame.png")

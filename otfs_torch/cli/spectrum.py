@@ -21,7 +21,7 @@ from otfs_torch.spectrum import DAC
 
 if TYPE_CHECKING:
     from otfs_torch.experiments import Scenario
-    from otfs_torch.experiments.trade_off import Contender
+    from otfs_torch.experiments.figures.trade_off import Contender
 
 _DESCRIPTION = """Draw the exact power spectrum of a scenario's transmitters, or of a model,
 against the mask, and print their peak power, leakage and null depth.
@@ -42,8 +42,8 @@ def main(argv: Sequence[str]) -> int:
     if args.paper:
         return _redraw_paper(args, overrides)
 
-    from otfs_torch.experiments import trade_off
-    from otfs_torch.experiments.plots import save_figure
+    from otfs_torch.experiments.figures import trade_off
+    from otfs_torch.experiments.figures.plots import save_figure
 
     if args.seed is not None:
         overrides["benchmark.seed"] = args.seed
@@ -89,7 +89,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _redraw_paper(args: argparse.Namespace, overrides: Mapping[str, Any]) -> int:
-    from otfs_torch.experiments.wang_xia_figures import FIGURE_FILES, PAPER_FRAMES, redraw_paper
+    from otfs_torch.experiments.figures.wang_xia_figures import (
+        FIGURE_FILES,
+        PAPER_FRAMES,
+        redraw_paper,
+    )
 
     if args.source or args.model or args.systems is not None or overrides:
         raise ValueError("--paper has its own settings, and takes no scenario, system or model")
@@ -99,9 +103,9 @@ def _redraw_paper(args: argparse.Namespace, overrides: Mapping[str, Any]) -> int
 
 
 def _draw(args: argparse.Namespace, scenario: "Scenario", links: Mapping[str, Link]) -> int:
-    from otfs_torch.experiments.plots import save_figure
-    from otfs_torch.experiments.spectrum_plots import plot_papr, save_spectrum
-    from otfs_torch.experiments.trade_off import Contender
+    from otfs_torch.experiments.figures.plots import save_figure
+    from otfs_torch.experiments.figures.spectrum_plots import plot_papr, save_spectrum
+    from otfs_torch.experiments.figures.trade_off import Contender
     from otfs_torch.experiments.transmitters import measure_transmitter
 
     dac = DAC(args.dac) if args.dac else None
@@ -156,7 +160,7 @@ def _scenario_of(model: str) -> Any:
 
 
 def _links(scenario: "Scenario", systems: Mapping[str, Any]) -> dict[str, Link]:
-    from otfs_torch.experiments.benchmarking import build_systems
+    from otfs_torch.experiments.sweeps.benchmarking import build_systems
 
     built = build_systems(scenario, systems)
     links = {name: system.link for name, system in built.items() if not system.bound}
@@ -187,7 +191,7 @@ def _distinct(links: Mapping[str, Link]) -> dict[str, Link]:
 def _rows(
     contenders: Mapping[str, "Contender"], ratios: Mapping[str, tuple[float, float, float]]
 ) -> _Rows:
-    from otfs_torch.experiments.results import printed_ber
+    from otfs_torch.experiments.sweeps.results import printed_ber
 
     rows = []
     for name, contender in contenders.items():
@@ -223,7 +227,7 @@ def _folder(args: argparse.Namespace, name: str, files: list[str]) -> Iterator[P
 
 
 def _report(rows: _Rows, folder: Path) -> None:
-    from otfs_torch.experiments.results import as_csv_text
+    from otfs_torch.experiments.sweeps.results import as_csv_text
 
     text = io.StringIO()
     csv.writer(text).writerows([as_csv_text(name), *values] for name, *values in rows)

@@ -30,7 +30,7 @@ def main(argv: Sequence[str]) -> int:
     from otfs_torch.experiments import load_recipe, load_results, train
     from otfs_torch.experiments.run_files import RECIPE_RECORD
     from otfs_torch.experiments.runs import rank_and_count
-    from otfs_torch.experiments.training import UnmetLimitsError
+    from otfs_torch.experiments.training.run import UnmetLimitsError
 
     record = resumed_record(args, RECIPE_RECORD)
     recipe = load_recipe(args.recipe or record or _DEFAULT_RECIPE, overrides)

@@ -9,7 +9,7 @@ from typing import Any
 from otfs_torch._files import find_file, prepare_output
 from otfs_torch.cli.options import new_parser
 from otfs_torch.interop import FrameFormat, transmit_file
-from otfs_torch.interop.sigmf_files import file_pair
+from otfs_torch.interop.recordings.sigmf_files import file_pair
 from otfs_torch.model_files import load_transmitter
 
 _DESCRIPTION = """Write a file's bytes as OTFS frames with a preamble, a pilot and checksums.

@@ -12,16 +12,16 @@ from otfs_torch._checks import check_type, warn
 from otfs_torch._config import Reader, describe
 from otfs_torch._config.describing import with_saved_arguments
 from otfs_torch.channel.descriptions import Channel
+from otfs_torch.detectors.bounds import matched_filter_llr
+from otfs_torch.detectors.ep import EPDetector
+from otfs_torch.estimation.estimators import LMMSEEstimator
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.interop import CodedLink, LDPCCode
+from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
 from otfs_torch.model_files import load_model, own_parts
 from otfs_torch.modem.constellations import QAM
-from otfs_torch.receivers.bounds import matched_filter_llr
-from otfs_torch.receivers.ep import EPDetector
-from otfs_torch.receivers.estimators import LMMSEEstimator
-from otfs_torch.receivers.neural import NeuralDetector
 
 _MODEL_PARTS = ("constellation", "detector", "precoder", "estimator")
 _SYSTEM_KEYS = ("known_channel", "known_noise", "bound", "code")

@@ -8,8 +8,8 @@ from otfs_torch._checks import check_signal, check_type, is_readable, warn
 from otfs_torch._tensors import power
 from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
-from otfs_torch.precoding.footprints import Footprints, find_footprints, probe_symbols
-from otfs_torch.precoding.symbol_map import SymbolMap
+from otfs_torch.modem.footprints import Footprints, find_footprints, probe_symbols
+from otfs_torch.modem.symbol_map import SymbolMap
 
 # Interference between symbols at −20 dB, which the predicted variances leave out.
 _NEARLY_ORTHONORMAL = 1e-2

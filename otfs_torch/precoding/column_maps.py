@@ -22,7 +22,7 @@ from otfs_torch._tensors import (
     widened,
 )
 from otfs_torch.grid import Grid
-from otfs_torch.precoding.symbol_map import SymbolMap, local_precision
+from otfs_torch.modem.symbol_map import SymbolMap, local_precision
 
 _MOST_TIMES = 32
 _DUAL_RIDGE = 0.05

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from otfs_torch._tensors import fft, gather, ifft, power, scatter, take_frames
 from otfs_torch.grid import Grid
+from otfs_torch.modem.symbol_map import SymbolMap, local_precision
 from otfs_torch.precoding.cancellation import Cancellation
 from otfs_torch.precoding.column_maps import BinMap
-from otfs_torch.precoding.symbol_map import SymbolMap, local_precision
 
 _POOLED_SYMBOLS = 96
 _MOST_POOLS = 16

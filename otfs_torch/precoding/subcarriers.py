@@ -7,9 +7,9 @@ from otfs_torch import functional
 from otfs_torch._checks import check_type
 from otfs_torch._tensors import fft, gather, ifft, scatter
 from otfs_torch.grid import Grid
+from otfs_torch.modem.symbol_map import DopplerSpreadMap, SubcarrierMap, SymbolMap
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.masks import check_mask, in_frequency_order
-from otfs_torch.precoding.symbol_map import DopplerSpreadMap, SubcarrierMap, SymbolMap
 
 
 class SubcarrierPrecoder(Precoder):

@@ -12,8 +12,8 @@ from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
 from otfs_torch._tensors import power, tones
 from otfs_torch.channel.descriptions import Channel
+from otfs_torch.modem.symbol_map import SymbolMap
 from otfs_torch.precoding.base import Precoder
-from otfs_torch.precoding.symbol_map import SymbolMap
 from otfs_torch.spectrum.dac import DAC
 from otfs_torch.spectrum.density import Spectrum, centred_frequencies, check_frequencies
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 import otfs_torch as ot
 from otfs_torch.cli.main import main
 from otfs_torch.experiments import pictures
-from otfs_torch.experiments.stages import plot_stages
+from otfs_torch.experiments.figures.stages import plot_stages
 
 GRID = ot.Grid(32, 8, "cp", 8, subcarrier_spacing=31.25e3)
 

@@ -8,8 +8,8 @@ from recording_cases import CONTENT, ECHOES, received, sent
 
 from otfs_torch.cli.main import main
 from otfs_torch.interop import FrameFormat, ReceiveError
-from otfs_torch.interop.frame_format import frame_link
-from otfs_torch.interop.leakage import without_leakage, without_tones
+from otfs_torch.interop.recordings.frame_format import frame_link
+from otfs_torch.interop.recordings.leakage import without_leakage, without_tones
 
 pytest.importorskip("sigmf")
 

@@ -9,7 +9,8 @@ from recording_cases import CONTENT, ECHOES, PERIOD, received, sent, write_metad
 
 import otfs_torch as ot
 from otfs_torch.cli.main import main
-from otfs_torch.interop import ReceiveError, packets, receive_file
+from otfs_torch.interop import ReceiveError, receive_file
+from otfs_torch.interop.recordings import packets
 
 sigmf = pytest.importorskip("sigmf")
 

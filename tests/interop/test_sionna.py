@@ -10,7 +10,7 @@ import otfs_torch as ot
 from otfs_torch import interop
 from otfs_torch.experiments import benchmark, load_scenario
 from otfs_torch.interop import CodedLink, LDPCCode
-from otfs_torch.interop.code_blocks import block_encoder, segment
+from otfs_torch.interop.sionna.code_blocks import block_encoder, segment
 
 pytestmark = pytest.mark.skipif(
     importlib.util.find_spec("sionna") is None, reason="needs the sionna extra"

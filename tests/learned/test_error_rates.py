@@ -11,7 +11,7 @@ from otfs_torch._files import shipped_folder, shipped_names
 from otfs_torch.cli import leaderboard
 from otfs_torch.cli.main import main
 from otfs_torch.experiments import benchmark, load_recipe, load_results, load_scenario
-from otfs_torch.experiments.training import _completed
+from otfs_torch.experiments.training.run import _completed
 
 MODELS = shipped_names("models", ".safetensors")
 

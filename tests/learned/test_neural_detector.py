@@ -5,7 +5,7 @@ import torch
 
 import otfs_torch as ot
 from otfs_torch.experiments import Autoencoder, Scenario
-from otfs_torch.receivers.learned_graph import _messages, exact_edges
+from otfs_torch.learned.graph import _messages, exact_edges
 
 SMALL = ot.Grid(8, 8, "rcp", 3)
 MEDIUM = ot.Grid(24, 8, "cp", 3)

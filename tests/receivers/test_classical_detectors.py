@@ -7,7 +7,7 @@ from explicit_sums import assert_near, randn
 from link_cases import PADDINGS, errors, make_channel, send
 
 import otfs_torch as ot
-from otfs_torch.receivers.bounds import matched_filter_llr
+from otfs_torch.detectors.bounds import matched_filter_llr
 
 DETECTORS = {
     "LMMSE": ot.LMMSEDetector,

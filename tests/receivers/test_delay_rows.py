@@ -3,7 +3,7 @@ import torch
 from link_cases import errors, predicted_errors, send
 
 import otfs_torch as ot
-from otfs_torch.receivers.equalizer import Equalizer, Solver
+from otfs_torch.linear.equalizer import Equalizer, Solver
 
 GRID = ot.Grid(32, 16, "cp", 6)
 NEARLY_FLAT = ot.FadingChannel("TDL-C", 500, delay_spread=300e-9)

@@ -9,9 +9,9 @@ from link_cases import errors, predicted_errors, send
 
 import otfs_torch as ot
 from otfs_torch import functional
+from otfs_torch.estimation.estimators import ChannelEstimator
 from otfs_torch.experiments import Autoencoder, Scenario, benchmark
 from otfs_torch.modem.pilots import Pilot
-from otfs_torch.receivers.estimators import ChannelEstimator
 
 GRID = ot.Grid(32, 16, "cp", 8)
 SMALL = ot.Grid(16, 8, "cp", 6)

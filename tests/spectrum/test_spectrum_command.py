@@ -6,7 +6,7 @@ from run_cases import write
 import otfs_torch as ot
 from otfs_torch.cli.main import main
 from otfs_torch.experiments import load_scenario
-from otfs_torch.experiments.spectrum_plots import plot_nulls, plot_spectrum
+from otfs_torch.experiments.figures.spectrum_plots import plot_nulls, plot_spectrum
 
 SCENARIO = {
     "grid": {"num_delay": 8, "num_doppler": 8, "padding": "rcp", "pad_length": 2},

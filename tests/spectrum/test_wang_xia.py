@@ -5,7 +5,7 @@ import torch
 from explicit_sums import assert_near, randn
 
 from otfs_torch import functional, spectrum
-from otfs_torch.experiments import wang_xia
+from otfs_torch.experiments.figures import wang_xia
 
 
 def test_the_formulas_equal_explicit_sums_for_any_power_pattern():

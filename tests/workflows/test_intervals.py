@@ -8,7 +8,7 @@ from run_cases import scenario
 from scipy import special, stats
 
 from otfs_torch.experiments import Point, benchmark
-from otfs_torch.experiments.intervals import burst_interval, paired_ratio
+from otfs_torch.experiments.sweeps.intervals import burst_interval, paired_ratio
 
 TRIALS = 400
 

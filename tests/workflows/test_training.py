@@ -23,7 +23,7 @@ from otfs_torch.experiments import (
     load_scenario,
     train,
 )
-from otfs_torch.experiments.training import UnmetLimitsError
+from otfs_torch.experiments.training.run import UnmetLimitsError
 
 pytestmark = [
     pytest.mark.usefixtures("no_drawing"),

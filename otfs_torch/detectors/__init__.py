@@ -1,0 +1,1 @@
+"""The classical detectors, and what all detectors share."""

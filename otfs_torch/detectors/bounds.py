@@ -1,0 +1,32 @@
+"""The matched-filter bound."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.detectors.base import floored
+from otfs_torch.linear.equalizer import DEFAULT_TOLERANCE, Equalizer, Solver
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.modem.constellations import Constellation
+
+_CERTAIN = 1e-5
+
+
+def matched_filter_llr(
+    operator: LinkOperator,
+    constellation: Constellation,
+    symbols: Tensor,
+    noise: Tensor,
+    noise_var: Tensor,
+) -> Tensor:
+    """LLRs from `z_i = x_i + a_iᴴ·w / ‖a_i‖²`: each of `symbols` `[B, K]` with no interference.
+
+    `noise` is the waveform's CN(0, 1) draws `[B, T]`, and `noise_var` is `[B]`.
+    """
+    variance = floored(noise_var.unsqueeze(-1), operator)
+    body = operator._front_end.collect(noise * variance.sqrt())
+    equalizer = Equalizer(Solver("auto", DEFAULT_TOLERANCE, None), operator, variance)
+    # As the prior becomes certain, the LMMSE step becomes the matched filter.
+    certain = equalizer.pool(torch.ones_like(symbols.real)) * _CERTAIN * variance
+    error, precision = equalizer(body, None, certain)
+    precision = equalizer.spread(precision)
+    return constellation.llr_from_evidence((symbols + error) * precision, precision)

@@ -1,0 +1,121 @@
+"""The maximal-ratio-combining rake."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_choice, check_steps
+from otfs_torch._tensors import power
+from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.one_tap import one_tap_estimate
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.modem.body_taps import body_taps
+from otfs_torch.modem.constellations import Constellation
+
+_FEWEST_GROUPS, _MOST_GROUPS = 4, 16
+_HARD = 1e4
+
+
+class MRCDetector(Detector):
+    """The rake of Thaj and Viterbo, "Low Complexity Iterative Rake Decision Feedback Equalizer for
+    Zero-Padded OTFS Systems".
+
+    It starts from the one-tap equaliser. Each delay row then combines its echoes in the delay-time
+    domain, with the other rows' decisions cancelled, and decides anew. Rows further apart than the
+    padding do not meet, so they are updated together. Each frame keeps the sweep that fits it
+    best. It is called as every `Detector` is, and needs plain OTFS with rectangular pulses. It
+    runs on any padding, but relies on zero rows: on small cyclic frames LMMSE does better.
+
+    Args:
+        iterations: sweeps over the rows.
+        feedback: `"hard"` decisions, as in the paper, or `"soft"` ones, which make fewer errors.
+    """
+
+    overconfident = True
+
+    def __init__(self, iterations: int = 10, feedback: str = "soft") -> None:
+        super().__init__()
+        self.iterations = check_steps("iterations", iterations)
+        self.feedback = check_choice("feedback", feedback, ("soft", "hard"))
+
+    def _detect(
+        self,
+        y: Tensor,
+        operator: LinkOperator,
+        constellation: Constellation,
+        noise_var: Tensor,
+        prior: Tensor | None,
+    ) -> Tensor:
+        grid, symbols = operator.grid, operator._symbols
+        if symbols.domain != "delay-doppler" or symbols.cells is None:
+            raise ValueError(
+                "MRCDetector combines delay rows, so it needs OTFS without a precoder; "
+                "use EPDetector or LMMSEDetector"
+            )
+        rake = _Rake(y, operator, noise_var)
+        row = symbols.cells // grid.num_doppler
+        groups = min(grid.num_delay, max(_FEWEST_GROUPS, min(grid.pad_length + 1, _MOST_GROUPS)))
+        sharpen = _HARD if self.feedback == "hard" else 1
+
+        def decide(estimate: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+            scaled = None if prior is None else sharpen * prior
+            precision = sharpen * precision
+            return constellation.moments_from_evidence(estimate * precision, precision, scaled)
+
+        estimate, precision = one_tap_estimate(y, operator, noise_var)
+        decided, doubt = decide(estimate, precision)
+        residual = rake.residual(decided)
+        best, least = (estimate, precision), torch.full_like(noise_var, torch.inf)
+        for _ in range(self.iterations):
+            for group in range(groups):
+                change, reliability = rake.combine(residual, doubt)
+                turn = row % groups == group
+                estimate = (decided + change).where(turn, estimate)
+                precision = reliability[:, row].where(turn, precision)
+                decided, doubt = decide(estimate, precision)
+                residual = rake.residual(decided)
+            misfit = power(residual).mean(-1, keepdim=True) + rake.level * doubt.mean(-1, True)
+            better, least = misfit < least, torch.minimum(misfit, least)
+            best = estimate.where(better, best[0]), precision.where(better, best[1])
+        return constellation.llr_from_evidence(best[0] * best[1], best[1], prior)
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, feedback={self.feedback!r}"
+
+
+class _Rake:
+    """Combines the echoes of each delay-time sample."""
+
+    def __init__(self, y: Tensor, operator: LinkOperator, noise_var: Tensor) -> None:
+        self._operator, self._noise = operator, noise_var.unsqueeze(-1)
+        self._body = operator._front_end.from_cells(y)
+        taps = body_taps(operator._front_end, operator._response, y)
+        strength = power(taps.gains)
+        energy = strength.new_zeros(self._body.shape)
+        energy = energy.scatter_add(1, taps.sources.flatten(1), strength.flatten(1))
+        self.level = energy.mean(-1, keepdim=True).clamp_min(1e-20)
+        self._energy = (energy + 1e-6 * self.level).unflatten(-1, operator.grid.shape[::-1])
+        # The share of a sample's echoes that fall on those of other rows.
+        shares = strength.mean(-1) / self.level
+        self._overlap = (1 - shares.square().sum(-1)).clamp_min(0).view(-1, 1, 1)
+
+    def residual(self, symbols: Tensor) -> Tensor:
+        return self._body - self._operator._to_body(symbols)
+
+    def combine(self, residual: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+        """The change `[B, K]` that `residual` asks of each symbol, and each row's precision."""
+        operator, front_end, energy = self._operator, self._operator._front_end, self._energy
+        level = self.level.unsqueeze(-1)
+        # Confident wrong decisions show only in the residual.
+        excess = (power(residual).mean(-1).view(-1, 1, 1) - self._noise) / level
+        error = torch.maximum(doubt.mean(-1).view(-1, 1, 1), excess).clamp_min(1e-9)
+        # The paper divides by each sample's energy. A ridge spares the fades, but one above the
+        # mean energy would let the symbols of a row push each other apart.
+        ridge = torch.minimum(self._noise / error, level)
+        weight = (energy + ridge).reciprocal()
+        weight = weight / (weight * energy).mean(1, keepdim=True)
+        gain = weight * energy
+        clutter = self._overlap * gain.square() + (gain - 1).square()
+        variance = (self._noise * weight * gain + error * clutter).mean(1)
+        matched = operator._response.adjoint(front_end.collect_adjoint(residual))
+        matched = front_end.send_adjoint(matched) * weight.flatten(1)
+        return operator._symbols.adjoint(matched), variance.reciprocal()

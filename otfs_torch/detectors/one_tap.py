@@ -1,0 +1,64 @@
+"""The one-tap equaliser of OFDM."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch._tensors import fft, ifft, power
+from otfs_torch.channel.response import transfer_function
+from otfs_torch.detectors.base import Detector
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.modem.body_taps import body_taps
+from otfs_torch.modem.constellations import Constellation
+
+
+class OneTapDetector(Detector):
+    """Weights each time-frequency cell by `conj(H) / (|H|² + σ² + interference)`.
+
+    H is the channel's mean over one symbol. What it leaves out, between subcarriers and between
+    symbols, counts as noise. It is called as every `Detector` is, and needs rectangular pulses.
+    Behind `NSLPPrecoder` with identity mixing, the whole frame is one OFDM symbol.
+    """
+
+    def _detect(
+        self,
+        y: Tensor,
+        operator: LinkOperator,
+        constellation: Constellation,
+        noise_var: Tensor,
+        prior: Tensor | None,
+    ) -> Tensor:
+        estimate, precision = one_tap_estimate(y, operator, noise_var)
+        return constellation.llr_from_evidence(estimate * precision, precision, prior)
+
+
+def one_tap_estimate(y: Tensor, operator: LinkOperator, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """The unbiased symbol estimates `[B, K]` and their precision `[B, K or 1]`."""
+    grid, symbols = operator.grid, operator._symbols
+    if symbols.cells is None:
+        raise ValueError(
+            "the one-tap equaliser needs plain OTFS, OFDM or identity mixing, and the precoder "
+            "spreads its symbols; use LMMSEDetector"
+        )
+    size = grid.num_cells if symbols.domain == "spectrum" else grid.num_delay
+    taps = body_taps(operator._front_end, operator._response, y)
+    gains = taps.gains.unflatten(-1, (-1, size))
+    stray = taps.leftover
+    if grid.padding == "rcp" or (grid.padding == "zp" and size == grid.num_delay):
+        # A sample from the previous symbol takes the place of the one that a prefix would bring.
+        block = torch.arange(grid.num_cells, device=y.device) // size
+        sent = taps.sources % grid.num_delay < grid.num_data_rows
+        foreign = (taps.sources // size != block) & sent
+        stray = stray + (power(taps.gains) * foreign).sum(1)
+        gains = gains * ~foreign.view(gains.shape)
+    mean_taps = gains.mean(-1)
+    drift = power(gains - mean_taps.unsqueeze(-1)).sum(1).mean(-1, keepdim=True)
+    noise = noise_var.unsqueeze(-1) + drift + stray.unflatten(-1, (-1, size)).mean(-1, keepdim=True)
+    transfer = transfer_function(mean_taps.mT, taps.lags.unsqueeze(1), size)
+    total = power(transfer) + noise
+    spectrum = fft(operator._front_end.from_cells(y).unflatten(-1, (-1, size)))
+    equalized = symbols.adjoint(ifft(spectrum * transfer.conj() / total).flatten(-2))
+    shares = torch.stack([power(transfer) / total, noise / total]).flatten(2)
+    spread = symbols.domain == "delay-doppler"
+    gain, rest = shares.mean(-1, keepdim=True) if spread else shares[..., symbols.cells]
+    gain = gain.clamp_min(1e-12)
+    return equalized / gain, gain / rest

@@ -1,0 +1,1 @@
+"""Channel estimation from a pilot, and from soft data."""

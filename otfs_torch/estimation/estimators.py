@@ -1,0 +1,146 @@
+"""Channel estimators for frames with a pilot."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch._checks import check_number, check_steps, check_type
+from otfs_torch._tensors import matmul, phasor, power, tones
+from otfs_torch.channel.descriptions import LowRankTaps
+from otfs_torch.estimation.reception import ChannelEstimate, PilotReception, SoftSymbols
+from otfs_torch.estimation.sparse_doppler import sparse_prior
+from otfs_torch.modem.pilots import EmbeddedPilot
+
+# Interpolating across a jump J leaves an error of about this share of |J|² in one symbol.
+_WRAP_ERROR = 0.2
+
+
+class ChannelEstimator(nn.Module):
+    """The base of the estimators that `Link` takes.
+
+    Attributes:
+        rounds: how many times `Link` estimates again from the detected data, and detects again.
+    """
+
+    rounds = 0
+
+    def forward(
+        self, reception: PilotReception, data: SoftSymbols | None = None
+    ) -> ChannelEstimate:
+        raise NotImplementedError
+
+
+class LMMSEEstimator(ChannelEstimator):
+    """LMMSE on a basis that covers every Doppler shift and delay within the pilot's limits.
+
+    The basis is the eigenvectors of Jakes fading at `max_doppler`, for each delay. If the pilot
+    has `early_taps`, the delays are fractional, and the sinc's tails are inferred too. Nothing
+    else is assumed: the power at each delay is estimated from the frame itself.
+
+    Args:
+        rounds: data-aided rounds, in which the soft symbols serve as further pilots.
+        sparse_doppler: also weigh, at each delay, the chance that it holds one ray with a single
+            Doppler shift. That sharpens the estimate of discrete paths at whole delays.
+    """
+
+    def __init__(self, rounds: int = 0, sparse_doppler: bool = False) -> None:
+        super().__init__()
+        self.rounds = check_steps("rounds", rounds, 0)
+        check_type("sparse_doppler", sparse_doppler, bool)
+        self.sparse_doppler = sparse_doppler
+
+    def forward(
+        self, reception: PilotReception, data: SoftSymbols | None = None
+    ) -> ChannelEstimate:
+        gram, matched = reception.evidence(data)
+        root = fitted_prior(reception, gram, matched)
+        if self.sparse_doppler:
+            root = sparse_prior(reception, gram, matched, root)
+        mean, error_var = reception.posterior(gram, matched, root)
+        return ChannelEstimate(reception.model.channel(mean), error_var, reception.noise_var)
+
+    def extra_repr(self) -> str:
+        return f"rounds={self.rounds}, sparse_doppler={self.sparse_doppler}"
+
+
+def decoupled(reception: PilotReception, gram: Tensor, matched: Tensor) -> tuple[Tensor, Tensor]:
+    """Each coefficient's unbiased estimate and error variance, `[B, D, R]`, under a flat prior."""
+    model = reception.model
+    shares = (model.delay_prior.unsqueeze(-1) * model.time_prior).to(gram.real.dtype)
+    prior = reception.channel_power.view(-1, 1, 1) * shares
+    mean, _ = reception.posterior(gram, matched, prior.sqrt())
+    precision = gram.diagonal(dim1=-2, dim2=-1).real.view(prior.shape)
+    precision = precision + 1e-12 * precision.amax((1, 2), keepdim=True)
+    unexplained = matched - matmul(gram, mean.flatten(1).unsqueeze(-1)).squeeze(-1)
+    return mean + unexplained.view(prior.shape) / precision, 1 / precision
+
+
+def fitted_prior(reception: PilotReception, gram: Tensor, matched: Tensor) -> Tensor:
+    """Prior standard deviations `[B, D, R]`, with each delay's power at its posterior mean."""
+    model = reception.model
+    estimate, noise = decoupled(reception, gram, matched)
+    shape = model.time_prior.to(noise.dtype)
+    levels = torch.logspace(-8, 1, 37, dtype=noise.dtype, device=noise.device)
+    candidates = (reception.channel_power.unsqueeze(-1) * levels).mT.unsqueeze(-1)
+    variance = candidates.unsqueeze(-1) * shape + noise
+    likelihood = -(variance.log() + power(estimate) / variance).sum(-1)
+    return ((likelihood.softmax(0) * candidates).sum(0).unsqueeze(-1) * shape).sqrt()
+
+
+class ThresholdEstimator(ChannelEstimator):
+    """Reads a path from every cell near the pilot that stands out of the noise.
+
+    This is the estimator of Raviteja, Phan and Hong, "Embedded Pilot-Aided Channel Estimation for
+    OTFS in Delay-Doppler Channels". It is exact for whole delays and Doppler shifts, and has an
+    error floor for fractional ones. It needs an `EmbeddedPilot`.
+
+    Args:
+        threshold: the least amplitude of a path's cell, in standard deviations of the noise.
+    """
+
+    def __init__(self, threshold: float = 3.0) -> None:
+        super().__init__()
+        self.threshold = check_number("threshold", threshold, minimum=0)
+
+    def forward(
+        self, reception: PilotReception, data: SoftSymbols | None = None
+    ) -> ChannelEstimate:
+        pilot, grid, y = reception.model.pilot, reception.model.grid, reception.y
+        if not isinstance(pilot, EmbeddedPilot):
+            raise ValueError("ThresholdEstimator needs an EmbeddedPilot; use LMMSEEstimator")
+        row, column = pilot.position(grid)
+        reach = grid.num_doppler if pilot.guard == "full" else math.ceil(pilot.max_doppler)
+        first, stop = max(0, column - reach), min(grid.num_doppler, column + reach + 1)
+        amplitude = reception.model.values(y.dtype)[row, column]
+        cells = y[:, pilot.max_delay : 2 * row + 1, first:stop].mT
+        noise = reception.noise_var.view(-1, 1, 1)
+        powers = power(cells)
+        found, signal = powers > self.threshold**2 * noise, powers - noise
+        shifts = torch.arange(first, stop, device=y.device).double() - column
+        frequency = shifts / (grid.num_doppler * grid.symbol_period)
+        # Each cell shows its tap at the time when the pilot's echo arrives.
+        arrival = torch.arange(pilot.max_delay, 2 * row + 1, device=y.device)
+        weights = cells * found * phasor(-frequency.unsqueeze(-1) * arrival, y.dtype) / amplitude
+        basis = tones(frequency, -grid.prefix_length, grid.num_samples, y.dtype)
+        missed = (signal * ~found).sum((1, 2)).clamp_min(0)
+        wrapped = _wrap_error(signal * found, shifts, pilot, grid.num_doppler)
+        error_var = (missed + wrapped + (noise * found).sum((1, 2))) / power(amplitude)
+        channel = LowRankTaps(weights, basis, -pilot.early_taps)
+        return ChannelEstimate(channel, error_var, reception.noise_var)
+
+    def extra_repr(self) -> str:
+        return f"threshold={self.threshold:g}"
+
+
+def _wrap_error(powers: Tensor, shifts: Tensor, pilot: EmbeddedPilot, num_doppler: int) -> Tensor:
+    """The error `[B]` of whole Doppler `shifts` for fractional ones, from `[B, shifts, delays]`.
+
+    Whole shifts make each tap end the frame as it began. If the true tap jumps by J there, the
+    cell at a distant shift k holds |J|² / (2N·sin(πk/N))², which shows how large J is.
+    """
+    distant = shifts.abs() > max(math.ceil(pilot.max_doppler), num_doppler / 4)
+    spread = (2 * num_doppler * torch.sin(math.pi * shifts / num_doppler)) ** -2
+    weights = distant / spread.where(distant, 0).sum().clamp_min(1e-30)
+    jump = (powers.sum(-1) * weights.to(powers.dtype)).sum(-1)
+    return _WRAP_ERROR * jump.clamp_min(0) / num_doppler

@@ -1,0 +1,190 @@
+"""Received pilot frames: the evidence about their channel, and detection with an estimate."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_memory
+from otfs_torch._tensors import inverse_cholesky_factor, matmul, power, scatter
+from otfs_torch.channel.descriptions import LowRankTaps
+from otfs_torch.channel.response import build_response
+from otfs_torch.estimation.channel_basis import PilotModel
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.modem.layout import FrontEnd
+
+SoftSymbols = tuple[Tensor, Tensor]
+_NOISE_FLOOR = 1e-8
+_WEAKEST_SIGNAL = 1e-3
+_ROUNDING = 1e-5
+_MISFIT = 10
+_FEWEST_FOR_MEDIAN = 32
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelEstimate:
+    """What an estimator found.
+
+    Attributes:
+        channel: usable wherever a true channel is.
+        error_var: `[...]`, the expected Σ_j |ĝ[t,j] − g[t,j]|², averaged over time. The detector
+            counts it as noise.
+        noise_var: `[...]`, as given or as estimated.
+    """
+
+    channel: LowRankTaps
+    error_var: Tensor
+    noise_var: Tensor
+
+
+class PilotReception:
+    """The received grids `y` `[B, rows, columns]` of frames with a pilot.
+
+    `noise_var` is `[B]`, or None to estimate it.
+    """
+
+    def __init__(
+        self, front_end: FrontEnd, model: PilotModel, y: Tensor, noise_var: Tensor | None
+    ) -> None:
+        self.front_end, self.model, self.y = front_end, model, y
+        self.noise_is_estimated = noise_var is None
+        self._pilot_body = front_end.from_cells(model.values(y.dtype)).unsqueeze(0)
+        self._pilot_columns: Tensor | None = None
+        self._total = power(y).mean((1, 2)).clamp_min(1e-20)
+        noise_var = self.window_noise() if noise_var is None else noise_var
+        self.noise_var = torch.maximum(noise_var, _NOISE_FLOOR * self._total)
+
+    @property
+    def channel_power(self) -> Tensor:
+        """`[B]`, from the received power."""
+        signal = torch.maximum(self._total - self.noise_var, _WEAKEST_SIGNAL * self._total)
+        return signal / self.model.mean_power
+
+    def window_noise(self) -> Tensor:
+        """The likeliest noise variance `[B]` in the pilot's window."""
+        model = self.model
+        if self.front_end.is_rectangular:
+            levels, directions = model.window_modes()
+        else:
+            levels, directions = model.modes_of(self.pilot_columns()[0].detach())
+        observed = self.y.flatten(1)[:, model.window].to(torch.complex128)
+        count = observed.shape[-1]
+        amounts = observed @ directions.conj()
+        energies = power(amounts)
+        outside = power(observed - amounts @ directions.mT).sum(-1, keepdim=True)
+        total = self._total.double().unsqueeze(-1)
+        share = torch.logspace(-8, 0, 129, dtype=torch.float64, device=self.y.device)
+        noise = total * share
+        signal = (total - noise).clamp_min(0) / model.mean_power
+        white = noise + signal * self._leaked_share().double().mean()
+        variances = signal.unsqueeze(-1) * levels + white.unsqueeze(-1)
+        cost = (variances.log() + energies.unsqueeze(1) / variances).sum(-1)
+        cost = cost + (count - len(levels)) * white.log() + outside / white
+        # Where the window cannot tell, too much noise is the safer error: the prior is flat in σ.
+        cost = cost - noise.log() / 2
+        return ((-cost).softmax(-1) * noise).sum(-1).to(self._total.dtype)
+
+    def is_misfit(self) -> bool:
+        """Whether the window holds far more that the model cannot explain than noise would."""
+        if not self.noise_is_estimated:
+            unexplained, noise = self.window_noise(), self.noise_var
+        elif len(self.model.window) >= _FEWEST_FOR_MEDIAN:
+            # Noise would fill the window evenly, so its median cell bounds it.
+            cells = power(self.y.flatten(1)[:, self.model.window])
+            # `median` returns indices too, for which CUDA has no deterministic kernel.
+            median = cells.sort(-1).values[:, (cells.shape[-1] - 1) // 2]
+            unexplained, noise = self.noise_var, median / math.log(2)
+        else:
+            return False
+        expected = noise + self.leakage().mean(-1) + _ROUNDING * self._total
+        return bool((unexplained > _MISFIT * expected).any())
+
+    def pilot_columns(self) -> Tensor:
+        """What each basis channel puts in the pilot's window: `[1, D·R, cells]`."""
+        if self._pilot_columns is None:
+            self._pilot_columns = self._columns(self._pilot_body)[..., self.model.window]
+        return self._pilot_columns
+
+    def leakage(self) -> Tensor:
+        """The power of unknown data in each cell of the window, `[B, cells]`."""
+        return self.channel_power.unsqueeze(-1) * self._leaked_share()
+
+    def _leaked_share(self) -> Tensor:
+        spread = self.model.interference(self.model.is_data.to(self._total.dtype))
+        return spread.flatten()[self.model.window]
+
+    def evidence(self, data: SoftSymbols | None = None) -> tuple[Tensor, Tensor]:
+        """J `[B, D·R, D·R]` and b `[B, D·R]` of the log-likelihood `2·Re(θᴴb) − θᴴJθ`.
+
+        Without `data` only the pilot's window counts. With the symbols' means and variances
+        `[B, K]` the whole frame does, and their doubt counts as noise.
+        """
+        observed = self.y.flatten(1)
+        if data is None:
+            columns, observed = self.pilot_columns(), observed[:, self.model.window]
+            clutter = self.leakage()
+        else:
+            symbols = self.front_end.symbols
+            assert symbols.cells is not None
+            columns = self._columns(self._pilot_body + symbols.forward(data[0]))
+            doubt = scatter(data[1], symbols.cells, observed.shape[-1]).view(self.y.shape)
+            clutter = self.channel_power.unsqueeze(-1) * self.model.interference(doubt).flatten(1)
+        self._check_size(columns.shape[1] * max(columns.shape[1:]), len(observed))
+        weighted = columns.conj() / (self.noise_var.unsqueeze(-1) + clutter).unsqueeze(1)
+        return matmul(weighted, columns.mT), matmul(weighted, observed.unsqueeze(-1)).squeeze(-1)
+
+    def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.
+
+        `root` is the prior's standard deviations `[B, D, R]`, or a square root `[B, D, R, R]` of
+        each delay's covariance.
+        """
+        frames, delays, rank = root.shape[:3]
+        if root.ndim == 3:
+            root = torch.diag_embed(root).to(gram.dtype)
+
+        def colour(rows: Tensor) -> Tensor:
+            """rootᴴ·rows, for `[B, D·R, n]`."""
+            return matmul(root.mH, rows.unflatten(1, (delays, rank))).flatten(1, 2)
+
+        system = colour(colour(gram).mH)
+        diagonal = system.diagonal(dim1=-2, dim2=-1).real.detach()
+        ridge = 1 + 16 * torch.finfo(diagonal.dtype).eps * diagonal
+        factor = inverse_cholesky_factor(system + torch.diag_embed(ridge))
+        spread = matmul(root, factor.mH.unflatten(1, (delays, rank))).flatten(1, 2)
+        mean = matmul(spread, matmul(factor, colour(matched.unsqueeze(-1))))
+        return mean.view(frames, delays, rank), power(spread).sum((1, 2))
+
+    def update_noise(self, channel: LowRankTaps, data: SoftSymbols) -> None:
+        """Estimate the noise anew from the whole frame, if it was not given."""
+        if not self.noise_is_estimated:
+            return
+        y, operator, _ = self.problem(ChannelEstimate(channel, self.noise_var, self.noise_var))
+        # Doubt about a symbol in a fade adds little to what is received.
+        gains = operator._symbols.precision(operator._powers(), torch.zeros_like(data[1][:, :1]))
+        doubt = (gains * data[1]).sum(-1) / self.front_end.grid.num_cells
+        misfit = power(y - operator(data[0])).mean((1, 2))
+        self.noise_var = torch.maximum(misfit + doubt, _NOISE_FLOOR * self._total)
+
+    def problem(self, estimate: ChannelEstimate) -> tuple[Tensor, LinkOperator, Tensor]:
+        """What a detector takes: y without the pilot, the operator, and the noise variance."""
+        y, front_end = self.y, self.front_end
+        response = build_response(estimate.channel, front_end.grid, y.shape[:1], y.dtype)
+        operator = LinkOperator(front_end, response, len(y), y.dtype, y.device, self)
+        pilot = front_end.demodulate(response.forward(front_end.send(self._pilot_body)))
+        return y - pilot, operator, estimate.noise_var + estimate.error_var
+
+    def _columns(self, body: Tensor) -> Tensor:
+        model = self.model
+        self._check_size(
+            model.delay_prior.numel() * model.time_prior.numel() * body.shape[-1], len(body)
+        )
+        return self.front_end.demodulate(model.echoes(self.front_end.send(body))).flatten(-2)
+
+    def _check_size(self, entries: int, frames: int) -> None:
+        check_memory(
+            f"channel estimation on {frames:,} frames",
+            4 * frames * entries * self.y.dtype.itemsize,
+            "use a smaller batch",
+        )

@@ -1,0 +1,1 @@
+"""Plots and pictures. None needs a display."""

@@ -1,0 +1,1 @@
+"""Error-rate benchmarks and their results."""

@@ -1,0 +1,53 @@
+"""What each system of a benchmark was told, and whether its LLRs foresaw its errors.
+
+Both follow from a system's recorded settings, so they hold for results of any release.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+from otfs_torch._config.classes import family_of
+from otfs_torch.detectors.base import Detector
+
+# Sound receivers stay within a factor of 2 on the shipped scenarios.
+_FAR = 3
+# Errors come in bursts, so fewer than this say nothing either way.
+_FEWEST_ERRORS = 50
+
+
+class CalibrationWarning(UserWarning):
+    """A system's bit errors are far from those that its LLRs predict."""
+
+
+def told(link: Mapping[str, Any]) -> str:
+    """What the system with these settings knew without estimating it, such as `channel, noise`."""
+    if not link:
+        return ""
+    distortion = _type_of((link.get("detector") or {}).get("distortion"))
+    knows = {
+        "channel": link.get("known_channel") or link.get("bound") or link.get("pilot") is None,
+        "noise": link.get("known_noise") or link.get("bound"),
+        "amplifier": distortion == "KnownDistortion",
+        "distortion power": distortion == "BussgangDistortion",
+        "other symbols": link.get("bound"),
+        "channel at the sender": _type_of(link.get("precoder")) == "WaterFillingPrecoder",
+    }
+    return ", ".join(fact for fact, is_known in knows.items() if is_known) or "nothing"
+
+
+def is_overconfident(link: Mapping[str, Any]) -> bool:
+    """Whether the system's LLRs are known to be too sure, as a loopy decoder's are."""
+    detector = family_of(Detector).get(_type_of(link.get("detector")))
+    is_marked = getattr(detector, "overconfident", False) and not link.get("bound")
+    return bool(is_marked or link.get("code"))
+
+
+def is_far(errors: int, limits: tuple[float, float], predicted: float) -> bool:
+    """Whether `predicted` lies far outside the 95% `limits` on the expected `errors`."""
+    if errors > predicted:
+        return errors >= _FEWEST_ERRORS and limits[0] > _FAR * predicted
+    return predicted > _FAR * max(limits[1], _FEWEST_ERRORS)
+
+
+def _type_of(part: Any) -> str:
+    return str(part.get("type")) if isinstance(part, Mapping) else ""

@@ -1,0 +1,106 @@
+"""Running one system on one batch of frames, and adding up what it did."""
+
+import time
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from otfs_torch._tensors import power
+from otfs_torch.channel.response import to_taps
+from otfs_torch.experiments.frames import Frames
+from otfs_torch.experiments.metrics import cross_entropy
+from otfs_torch.experiments.scenarios import Scenario
+from otfs_torch.experiments.sweeps.results import Point
+from otfs_torch.experiments.systems import System
+
+_COUNTS = ("bit_errors", "symbol_errors")
+_SUMS = (
+    "predicted_errors",
+    "cross_entropy",
+    "energy",
+    "estimate_error",
+    "channel_energy",
+    "seconds",
+)
+NUM_FIGURES = len(_COUNTS) + len(_SUMS)
+
+
+def empty_point(name: str, system: System, snr_db: float) -> Point:
+    link = system.link
+    sizes = system.num_bits, _symbol_width(system), link.grid.num_samples
+    rate = None if system.code is None else system.num_bits / link.num_bits
+    return Point(name, snr_db, *sizes, link.pilot_overhead, code_rate=rate)
+
+
+def measure(
+    name: str, system: System, scenario: Scenario, frames: Frames, with_nmse: bool
+) -> Tensor:
+    """`[NUM_FIGURES, B]` in float64, which holds any frame's counts exactly."""
+    sent = system.transmit(frames)
+    received = scenario.propagate(sent, frames)
+    start = _clock(sent.device)
+    llr = system.receive(received, frames)
+    seconds = _clock(sent.device) - start
+    if llr.isnan().any():
+        raise ValueError(f"the system {name!r} returned NaN LLRs")
+    wrong = (llr > 0) != frames.bits
+    # A refiner's own estimate stays inside its detector, and the estimator's is not the one used.
+    refines = getattr(system.link.detector, "refiner", None) is not None
+    estimates = with_nmse and not (system.bound or refines) and system.channel_for(frames) is None
+    zeros = torch.zeros_like(frames.noise_var)
+    figures = [
+        wrong.sum(-1),
+        wrong.unflatten(-1, (-1, _symbol_width(system))).any(-1).sum(-1),
+        torch.sigmoid(-llr.abs().float()).sum(-1),
+        cross_entropy(llr.clamp(-1e30, 1e30), frames.bits).sum(-1, dtype=torch.float64),
+        power(sent).sum(-1),
+        *(_estimate_energies(system, received, frames) if estimates else (zeros, zeros)),
+        zeros + seconds / len(frames),
+    ]
+    return torch.stack([figure.double() for figure in figures])
+
+
+def tally(points: Mapping[str, Point], figures: Tensor) -> None:
+    """Add `figures` `[systems, NUM_FIGURES, frames]` to the systems' points."""
+    errors = figures[:, 0].long()
+    totals, products = errors.sum(-1).tolist(), (errors @ errors.mT).tolist()
+    for row, point in enumerate(points.values()):
+        for name, value in zip(_COUNTS + _SUMS, figures[row].sum(-1).tolist(), strict=True):
+            setattr(point, name, getattr(point, name) + (int(value) if name in _COUNTS else value))
+        point.frames += errors.shape[-1]
+        point.frame_errors += int(errors[row].count_nonzero())
+        point.squared_errors += products[row][row]
+        point.largest_burst = max(point.largest_burst, int(errors[row].max()))
+        for column, rival in enumerate(points):
+            squares = products[row][row], products[column][column]
+            sums = (totals[row], totals[column], *squares, products[row][column])
+            before = point.paired.get(rival, (0,) * len(sums))
+            point.paired[rival] = tuple(old + new for old, new in zip(before, sums, strict=True))
+
+
+def _symbol_width(system: System) -> int:
+    """Decoded bits belong to no one symbol, so each counts on its own."""
+    return system.link.constellation.bits_per_symbol if system.code is None else 1
+
+
+def _estimate_energies(system: System, received: Tensor, frames: Frames) -> tuple[Tensor, Tensor]:
+    link = system.link
+    found = link.estimate_channel(received, frames.noise_var if system.known_noise else None)
+    true, estimate = to_taps(frames.channel, link.grid), to_taps(found.channel, link.grid)
+    first = min(true.first_lag, estimate.first_lag)
+    stop = max(taps.first_lag + taps.taps.shape[-1] for taps in (true, estimate))
+    aligned = [
+        torch.nn.functional.pad(
+            taps.taps, (taps.first_lag - first, stop - taps.first_lag - taps.taps.shape[-1])
+        )
+        for taps in (true, estimate)
+    ]
+    error = power(aligned[1] - aligned[0]).sum((-2, -1))
+    return error, power(aligned[0]).sum((-2, -1)).expand(error.shape)
+
+
+def _clock(device: torch.device) -> float:
+    if device.type == "cuda":
+        torch.cuda.synchronize(device)
+    return time.perf_counter()

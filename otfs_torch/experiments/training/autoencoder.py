@@ -1,0 +1,225 @@
+"""A link and its scenario as a LightningModule."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from otfs_torch._checks import check_number, check_type, is_readable, nearest, warn
+from otfs_torch._config import describe
+from otfs_torch.experiments.data import FrameDataModule
+from otfs_torch.experiments.devices import check_device
+from otfs_torch.experiments.frames import Frames
+from otfs_torch.experiments.metrics import BitErrorRate, BitwiseMutualInformation, cross_entropy
+from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
+from otfs_torch.experiments.systems import System
+from otfs_torch.experiments.training.limits import Limits
+from otfs_torch.learned.distortion import LearnedDistortion
+from otfs_torch.link import Link
+from otfs_torch.model_files import mark_as_trained
+
+_WARM_UP = 0.03
+_FINAL_RATE = 0.02
+
+
+class Autoencoder(lightning.LightningModule):
+    """Trains every parameter of a link, end to end, on the bits' cross-entropy.
+
+    It brings its own `FrameDataModule`, so `trainer.fit(Autoencoder(link, name))`
+    is enough. It uses Adam, whose rate falls along a cosine if the trainer has an end. It logs
+    `loss`, and `val_loss` (both in bits per bit) and `val_ber`.
+
+    Limits in dB are met by an augmented Lagrangian that needs no weights from you. Their figures
+    are logged as `val_papr99_db` and `val_out_of_band_db`, and `val_score`, by which to pick a
+    model, is `val_loss` within the limits and above 100 outside them.
+
+    Args:
+        link: what to train.
+        scenario: a `Scenario`, or what `load_scenario` takes.
+        snr_db: one value or a range; by default that of the scenario's benchmark.
+        learning_rate: Adam's largest rate.
+        learning_rates: other rates for parts, by dotted name, such as `{"precoder": 0.03}`.
+        freeze: the dotted names of parts to leave as they are, such as `["detector.steps"]`.
+        max_papr99_db: a limit on the 99th percentile of `spectrum.papr_db`.
+        max_out_of_band_db: a limit on the share of the power in the mask's `out_of_band` bands,
+            behind the scenario's amplifier if it has one.
+
+    The other arguments are those of `FrameDataModule`.
+    """
+
+    def __init__(
+        self,
+        link: Link,
+        scenario: ScenarioLike,
+        *,
+        snr_db: float | tuple[float, float] | None = None,
+        learning_rate: float = 3e-3,
+        learning_rates: Mapping[str, float] | None = None,
+        freeze: Sequence[str] = (),
+        max_papr99_db: float | None = None,
+        max_out_of_band_db: float | None = None,
+        batch_size: int = 32,
+        batches_per_epoch: int = 100,
+        validation_frames: int = 512,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        check_type("link", link, Link)
+        self.link = link.train()
+        self.scenario = load_scenario(scenario)
+        if link.grid != self.scenario.grid:
+            raise ValueError(f"the link has {link.grid}, and the scenario {self.scenario.grid}")
+        points = self.scenario.benchmark.snr_db
+        snr_db = (points[0], points[-1]) if snr_db is None else snr_db
+        self.frames = FrameDataModule(
+            self.scenario,
+            link.num_bits,
+            snr_db,
+            batch_size,
+            batches_per_epoch,
+            validation_frames,
+            seed,
+        )
+        self._rates = {"": learning_rate, **(learning_rates or {})}
+        for part, rate in self._rates.items():
+            check_number("learning_rate", rate, positive=True)
+            if part:
+                self._parameters_of(part)
+        for part in [freeze] if isinstance(freeze, str) else freeze:
+            for parameter in self._parameters_of(part):
+                parameter.requires_grad_(False)
+        if getattr(link.detector, "refiner", None) is not None and link.pilot is None:
+            warn("refine_channel_at has no effect, since the link has no pilot")
+        limits = {"papr99_db": max_papr99_db, "out_of_band_db": max_out_of_band_db}
+        stated = {name: limit for name, limit in limits.items() if limit is not None}
+        self._limits = Limits(self.scenario, stated, seed) if stated else None
+        self.error_rate = BitErrorRate(check_values=False)
+        self.information = BitwiseMutualInformation(check_values=False)
+
+    def forward(self, frames: Frames) -> Tensor:
+        """Send the frames' bits through link and scenario, and return LLRs `[B, num_bits]`."""
+        sent = self.link.transmit(frames.bits, frames.channel)
+        return System(self.link).receive(self.scenario.propagate(sent, frames), frames)
+
+    def training_step(self, frames: Frames, batch_idx: int = 0) -> Tensor:
+        loss = cross_entropy(self(frames), frames.bits).mean()
+        if self.link.check_values and is_readable(loss) and not loss.isfinite():
+            raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
+        if self._trainer is not None:
+            self.log("loss", loss, prog_bar=True, batch_size=len(frames))
+        if self._trainer is not None and self.trainer.world_size > 1:
+            # DDP waits for a gradient of every weight, even of one that this link does not use.
+            loss = loss + 0 * sum(weight.sum().real for weight in self.link.parameters())
+        if self._limits is None:
+            return loss
+        if self._trainer is None:
+            return self._limits(self.link, loss, (batch_idx,), lambda values: values)
+        index = (self.global_step, batch_idx, self.global_rank)
+        return self._limits(self.link, loss, index, self.trainer.strategy.reduce)
+
+    def validation_step(self, frames: Frames, batch_idx: int = 0) -> None:
+        llr = self(frames)
+        self.error_rate.update(llr, frames.bits)
+        self.information.update(llr, frames.bits)
+
+    def test_step(self, frames: Frames, batch_idx: int = 0) -> None:
+        self.validation_step(frames)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_metrics("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_metrics("test")
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision in ("bf16-true", "16-true"):
+            raise ValueError(
+                f"precision={self.trainer.precision!r} would keep phases and nulls in half "
+                "precision; use 'bf16-mixed'"
+            )
+        check_device(self.trainer.strategy.root_device)
+        self.frames.trainer = self.trainer
+
+    def on_fit_start(self) -> None:
+        """The detector's parts that learn now belong to this link and scenario."""
+        detector = self.link.detector
+        if _learns(getattr(detector, "steps", None)):
+            mark_as_trained(self.link)
+        distortion = getattr(detector, "distortion", None)
+        if isinstance(distortion, LearnedDistortion) and _learns(distortion):
+            distortion.trained_behind = describe(self.scenario.amplifier)
+
+    def train_dataloader(self) -> DataLoader[Frames]:
+        return self.frames.train_dataloader()
+
+    def val_dataloader(self) -> DataLoader[Frames]:
+        return self.frames.val_dataloader()
+
+    def test_dataloader(self) -> DataLoader[Frames]:
+        return self.frames.test_dataloader()
+
+    def configure_optimizers(self) -> Any:
+        groups: dict[str, list[nn.Parameter]] = {}
+        for name, parameter in self.link.named_parameters():
+            if parameter.requires_grad:
+                part = max((part for part in self._rates if _is_within(name, part)), key=len)
+                groups.setdefault(part, []).append(parameter)
+        if not groups:
+            raise ValueError("the link has no parameter to train")
+        optimizer = torch.optim.Adam(
+            [{"params": members, "lr": self._rates[part]} for part, members in groups.items()]
+        )
+        steps = -1 if self._trainer is None else self.trainer.estimated_stepping_batches
+        if not 0 < steps < math.inf:
+            return optimizer
+
+        def share(step: int) -> float:
+            warm = min(1, (step + 1) / (_WARM_UP * steps + 1))
+            falling = (1 + math.cos(math.pi * min(1, step / steps))) / 2
+            return warm * (_FINAL_RATE + (1 - _FINAL_RATE) * falling)
+
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
+        return {
+            "optimizer": optimizer,
+            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
+        }
+
+    def unmet_limits(self) -> list[str]:
+        """One line for each stated limit that the link breaks, on the validation frames."""
+        return [] if self._limits is None else self._limits.unmet(self.link)
+
+    def _log_metrics(self, stage: str) -> None:
+        values = {
+            f"{stage}_loss": 1 - self.information.compute(),
+            f"{stage}_ber": self.error_rate.compute(),
+        }
+        values[f"{stage}_score"] = values[f"{stage}_loss"]
+        if self._limits is not None:
+            loss, figures = values[f"{stage}_loss"], self._limits.measure(self.link)
+            values[f"{stage}_score"] = self._limits.score(loss, figures)
+            values.update({f"{stage}_{name}": loss.new_tensor(v) for name, v in figures.items()})
+        self.log_dict(values, prog_bar=True, sync_dist=True)
+        self.information.reset()
+        self.error_rate.reset()
+
+    def _parameters_of(self, part: str) -> list[nn.Parameter]:
+        named = dict(self.link.named_parameters())
+        found = [parameter for name, parameter in named.items() if _is_within(name, part)]
+        if not found:
+            parts = {".".join(name.split(".")[:depth]) for name in named for depth in (1, 2)}
+            raise ValueError(
+                f"the link has no parameters in {part!r}; {nearest(part, sorted(parts))}"
+            )
+        return found
+
+
+def _learns(part: object) -> bool:
+    return isinstance(part, nn.Module) and any(weight.requires_grad for weight in part.parameters())
+
+
+def _is_within(name: str, part: str) -> bool:
+    return not part or name == part or name.startswith(f"{part}.")

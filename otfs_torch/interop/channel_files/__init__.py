@@ -1,0 +1,1 @@
+"""Channel models from measured or simulated files."""

@@ -1,0 +1,1 @@
+"""A file's bytes to a recording of I/Q samples, and back."""

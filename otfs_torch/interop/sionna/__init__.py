@@ -1,0 +1,1 @@
+"""Sionna's channels, modem and LDPC code."""

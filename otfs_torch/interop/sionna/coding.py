@@ -1,0 +1,187 @@
+"""Links with Sionna's 5G LDPC code, and detection that iterates with its decoder."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otfs_torch._checks import check_bits, check_number, check_steps, check_type
+from otfs_torch.channel.descriptions import Channel
+from otfs_torch.interop._extras import import_sionna
+from otfs_torch.interop.sionna.code_blocks import block_encoder, segment
+from otfs_torch.link import Link
+
+_LARGEST_LLR = 20.0
+# Sionna clips its outputs too. They must stay above the inputs, or nothing extrinsic would remain.
+_DECODER_CLIP = 100.0
+_SETTLED_LLR = 8.0
+_ITERATIONS_PER_LOOK = 2
+# On a CPU, Sionna's decoder is fastest on batches that fit the cache.
+_BITS_PER_CPU_BATCH = 2**15
+
+
+@dataclass(frozen=True)
+class LDPCCode:
+    """The settings of a 5G NR LDPC code (3GPP TS 38.212). It needs the `sionna` extra.
+
+    Args:
+        rate: information bits over coded bits, from 0.2 to 0.92.
+        iterations: the most steps of belief propagation in one decoding. A block stops early once
+            its information bits are all certain and no longer change.
+        rounds: how many times the detector runs again, with the decoder's LLRs as its prior.
+    """
+
+    rate: float = 0.5
+    iterations: int = 20
+    rounds: int = 0
+
+    def __post_init__(self) -> None:
+        check_number("rate", self.rate, minimum=0.2, maximum=0.92)
+        check_steps("iterations", self.iterations)
+        check_steps("rounds", self.rounds, 0)
+
+
+class CodedLink(nn.Module):
+    """A `Link` whose frames each carry LDPC code blocks, interleaved over the whole frame.
+
+    A frame is one block, or several equal ones if it is longer than the standard allows.
+
+    Args:
+        link: OTFS or OFDM, classical or learned.
+        code: `LDPCCode()` by default.
+
+    Attributes:
+        num_bits: the information bits in one frame.
+    """
+
+    def __init__(self, link: Link, code: LDPCCode | None = None) -> None:
+        super().__init__()
+        self.link, self.code = link, LDPCCode() if code is None else code
+        check_type("link", link, Link)
+        check_type("code", self.code, LDPCCode)
+        codec = self._codec(link.constellation._anchor.device)
+        self.num_bits = codec.blocks * codec.k
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Information bits `[..., num_bits]` to the link's bits `[..., link.num_bits]`."""
+        check_type("bits", bits, Tensor)
+        if bits.shape[-1:] != (self.num_bits,):
+            raise ValueError(f"bits must have shape [..., {self.num_bits}], got {list(bits.shape)}")
+        if self.link.check_values:
+            check_bits("bits", bits)
+        return self._codec(bits.device).encode(bits)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """The link's LLRs `[..., link.num_bits]` to the information bits' `[..., num_bits]`."""
+        check_type("llr", llr, Tensor)
+        if llr.shape[-1:] != (self.link.num_bits,):
+            raise ValueError(
+                f"llr must have shape [..., {self.link.num_bits}], got {list(llr.shape)}"
+            )
+        return self._codec(llr.device).decode(llr)
+
+    def transmit(self, bits: Tensor, channel: Channel | None = None) -> Tensor:
+        """Information bits `[..., num_bits]` to the waveform `[..., T]`."""
+        return self.link.transmit(self.encode(bits), channel)
+
+    def receive(
+        self,
+        received: Tensor,
+        channel: Channel | None = None,
+        noise_var: float | Tensor | None = None,
+    ) -> Tensor:
+        """The waveform `[..., T]` to LLRs `[..., num_bits]`. See `Link.receive`."""
+        llr = self.link.receive(received, channel, noise_var)
+        for _ in range(self.code.rounds):
+            prior = self._codec(llr.device).extrinsic(llr)
+            llr = self.link.receive(received, channel, noise_var, prior) - prior
+        return self.decode(llr)
+
+    def forward(
+        self,
+        received: Tensor,
+        channel: Channel | None = None,
+        noise_var: float | Tensor | None = None,
+    ) -> Tensor:
+        """The same as `receive`."""
+        return self.receive(received, channel, noise_var)
+
+    def _codec(self, device: torch.device) -> "_Codec":
+        return _codec(self.link.num_bits, self.code.rate, self.code.iterations, device)
+
+    def extra_repr(self) -> str:
+        return repr(self.code)
+
+
+class _Codec:
+    """Sionna's blocks for one frame length and device. The few bits past the last block are 0."""
+
+    def __init__(self, length: int, rate: float, iterations: int, device: torch.device) -> None:
+        self.blocks, self.k, self._n = segment(length, rate)
+        ldpc, where = import_sionna().fec.ldpc, {"precision": "single", "device": str(device)}
+        self._encoder = block_encoder(self.k, self._n, check_input=False, **where)
+        decoder = functools.partial(
+            ldpc.LDPC5GDecoder, hard_out=False, return_state=True, llr_max=_DECODER_CLIP, **where
+        )
+        self._iterations = iterations
+        self._to_information = functools.partial(self._propagate, decoder(self._encoder))
+        self._to_codeword = functools.partial(
+            self._propagate, decoder(self._encoder, return_infobits=False)
+        )
+        # NumPy promises that this generator's stream never changes.
+        self._order = torch.from_numpy(np.random.RandomState(0).permutation(length)).to(device)
+        self._inverse = self._order.argsort()
+
+    def encode(self, bits: Tensor) -> Tensor:
+        return self._interleaved(self._by_block(self._encoder, bits, self.k, self._n))
+
+    def decode(self, llr: Tensor) -> Tensor:
+        return self._by_block(self._to_information, self._deinterleaved(llr), self._n, self.k)
+
+    def extrinsic(self, llr: Tensor) -> Tensor:
+        """What the code says of each of the link's bits, without that bit's own LLR."""
+        llr = self._deinterleaved(llr)
+        news = self._by_block(self._to_codeword, llr, self._n, self._n) - llr
+        return self._interleaved(news.clamp(-_LARGEST_LLR, _LARGEST_LLR))
+
+    def _propagate(self, decoder: Any, llr: Tensor) -> Tensor:
+        if llr.is_cpu and len(llr) > (most := max(1, _BITS_PER_CPU_BATCH // self._n)):
+            return torch.cat([self._propagate(decoder, part) for part in llr.split(most)])
+        steps = range(0, self._iterations, _ITERATIONS_PER_LOOK)
+        counts = [min(_ITERATIONS_PER_LOOK, self._iterations - done) for done in steps]
+        result, messages = decoder(llr, num_iter=counts[0])
+        active = torch.arange(len(llr), device=llr.device)
+        for count in counts[1:]:
+            latest, messages = decoder(llr[active], num_iter=count, msg_v2c=messages)
+            agreement = (latest * result[active].sign())[:, : self.k]
+            result = result.index_copy(0, active, latest)
+            unsettled = agreement.amin(-1) < _SETTLED_LLR
+            active, messages = active[unsettled], messages[unsettled]
+            if not len(active):
+                break
+        return cast(Tensor, result)
+
+    def _by_block(
+        self, block: Callable[[Tensor], Tensor], values: Tensor, taken: int, given: int
+    ) -> Tensor:
+        shape = (*values.shape[:-1], self.blocks * given)
+        if not values.numel():
+            return values.new_zeros(shape)
+        return block(values.reshape(-1, taken).float()).reshape(shape).to(values.dtype)
+
+    def _interleaved(self, values: Tensor) -> Tensor:
+        spare = len(self._order) - values.shape[-1]
+        return nn.functional.pad(values, (0, spare))[..., self._order]
+
+    def _deinterleaved(self, llr: Tensor) -> Tensor:
+        # One NaN would make Sionna's decoder return zeros without a word.
+        if llr.isnan().any():
+            raise ValueError(f"llr must not be NaN, got {int(llr.isnan().sum())} that are")
+        return llr[..., self._inverse[: self.blocks * self._n]].clamp(-_LARGEST_LLR, _LARGEST_LLR)
+
+
+_codec = functools.lru_cache(maxsize=32)(_Codec)

@@ -1,0 +1,1 @@
+"""The neural detectors and their networks."""

@@ -1,0 +1,1 @@
+"""The link as a linear operator, and the LMMSE step on it."""

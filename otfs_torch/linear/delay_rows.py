@@ -1,0 +1,74 @@
+"""How delay rows disturb each other, so that each can have a prior variance of its own.
+
+On a flat channel a row disturbs only itself, and on a rich one many rows share the doubt.
+"""
+
+import torch
+from torch import Tensor
+
+from otfs_torch._tensors import power
+from otfs_torch.modem.symbol_map import SymbolMap
+
+_LEVELS = 7
+# Rows couple as they do midway through EP, when doubt is this many times the noise.
+_TYPICAL_DOUBT = 10
+
+
+class RowCoupling:
+    """The shares in which a row's interference comes from the rows around it.
+
+    With C the posterior covariance, symbol j disturbs symbol i in proportion to |C_ij|². Summed
+    over a row, that is the delay profile of `1 / (1 + v·|H(t, f)|²/σ²)`. `powers` is |H(t, f)|² as
+    `[B, times, frequencies]`.
+
+    Attributes:
+        sampling_error: `[B, 1]`, the relative standard deviation of `felt` for powers of noise.
+    """
+
+    def __init__(self, symbols: SymbolMap, powers: Tensor) -> None:
+        self._period, self._rows = symbols.row_period, symbols.num_rows
+        shares = self._shares(symbols.in_band(powers))
+        self._spectrum = torch.fft.rfft(shares)
+        self._total = self._convolved(shares.new_ones(1, self._rows)).clamp_min(1e-6)
+        self.sampling_error = (shares.square().sum(-1, True) / symbols.grid.num_doppler).sqrt()
+
+    def felt(self, values: Tensor) -> Tensor:
+        """For each row, the weighted mean of `[B, rows]` values over the rows that disturb it."""
+        return self._convolved(values).clamp_min(0) / self._total
+
+    def _convolved(self, values: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(values, self._period) * self._spectrum
+        return torch.fft.irfft(spectrum, self._period)[:, : self._rows]
+
+    def _shares(self, powers: Tensor) -> Tensor:
+        """`[B, period]`, by the distance between the rows."""
+        level = powers.mean((1, 2), keepdim=True).clamp_min(1e-30)
+        unexplained = (1 + _TYPICAL_DOUBT * (powers / level)).reciprocal()
+        # The mean is each symbol's own variance, which is no interference.
+        by_lag = power(torch.fft.fft(unexplained - unexplained.mean((1, 2), keepdim=True)))
+        bins = by_lag.shape[-1]
+        by_lag = by_lag.mean(1) + 1e-10 * bins
+        lags = (torch.arange(bins, device=powers.device) + bins // 2) % bins - bins // 2
+        distances = (lags % self._period).expand(by_lag.shape)
+        shares = by_lag.new_zeros(len(powers), self._period).scatter_add(1, distances, by_lag)
+        return shares / shares.sum(-1, keepdim=True)
+
+
+class PrecisionTable:
+    """`SymbolMap.precision` at a variance for each row, for less than one pass over `snr` each."""
+
+    def __init__(self, symbols: SymbolMap, snr: Tensor) -> None:
+        self._level = snr.mean((1, 2)).unsqueeze(-1).clamp_min(1e-12)
+        # Even steps in log(1 + v·level), from v = 0 to 1.
+        self._step = self._level.log1p() / (_LEVELS - 1)
+        variances = ((level * self._step).expm1() / self._level for level in range(_LEVELS))
+        table = torch.cat([symbols.precision(snr, variance) for variance in variances], -1)
+        self._logs = table.clamp_min(1e-30).log()
+
+    def __call__(self, variance: Tensor) -> Tensor:
+        """Prior variances `[B, rows]` to precisions."""
+        position = (variance * self._level).log1p() / self._step
+        # A NaN must reach the LLRs, and must not become an index.
+        below = position.detach().nan_to_num().clamp_max(_LEVELS - 2).long()
+        ends = self._logs.gather(1, below), self._logs.gather(1, below + 1)
+        return torch.lerp(*ends, position - below).exp()

@@ -1,1 +1,0 @@
-"""The link operator, solvers, channel estimators and detectors."""
