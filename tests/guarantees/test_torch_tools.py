@@ -8,7 +8,7 @@ from explicit_sums import assert_near
 from link_cases import errors, send
 
 import otfs_torch as ot
-from otfs_torch.receivers import normal_equations
+from otfs_torch.linear import normal_equations
 
 every_part = pytest.mark.parametrize("name", PARTS)
 # Tracing is slow, so each detector is compiled once.
