@@ -10,27 +10,35 @@ from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import to_taps
 from otfs_torch.detectors.base import Detector
-from otfs_torch.detectors.distortion import BussgangDistortion, KnownDistortion
+from otfs_torch.detectors.distortion import BussgangDistortion, Distortion, KnownDistortion
 from otfs_torch.detectors.ep import EPDetector
+from otfs_torch.detectors.ep_loop import EPLoop, EPState
+from otfs_torch.detectors.ep_messages import Evidence
 from otfs_torch.detectors.lmmse import LMMSEDetector
 from otfs_torch.detectors.maximum_likelihood import MLDetector
 from otfs_torch.detectors.message_passing import MPDetector
 from otfs_torch.detectors.mrc import MRCDetector
 from otfs_torch.detectors.one_tap import OneTapDetector
-from otfs_torch.estimation.estimators import LMMSEEstimator, ThresholdEstimator
-from otfs_torch.estimation.reception import ChannelEstimate
+from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
+from otfs_torch.estimation.pilot_model import PilotModel
+from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator, PilotReception
 from otfs_torch.grid import Grid
 from otfs_torch.learned.cnn import CNNDetector
 from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.linear.couplings import Couplings
+from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link import Link
 from otfs_torch.model_files import load_model, model_info, save_model
 from otfs_torch.modem.constellations import QAM, Constellation, TrainableConstellation
-from otfs_torch.modem.pilots import EmbeddedPilot, ScatteredPilot
+from otfs_torch.modem.layout import Layout
+from otfs_torch.modem.pilots import EmbeddedPilot, Pilot, ScatteredPilot
 from otfs_torch.modem.pulses import raised_cosine_pulse
+from otfs_torch.modem.sparsity import BodyTaps
+from otfs_torch.modem.symbol_map import DataCells, SymbolMap
 from otfs_torch.modem.transforms import ISFFT, SFFT, Demodulator, Heisenberg, Modulator, Wigner
+from otfs_torch.modem.waveforms import OFDM, OTFS, Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.masks import band_mask, bin_frequencies, subcarrier_mask
 from otfs_torch.precoding.nslp import NSLPPrecoder
@@ -40,21 +48,32 @@ from otfs_torch.precoding.water_filling import WaterFillingPrecoder
 
 __all__ = [
     "ISFFT",
+    "OFDM",
+    "OTFS",
     "QAM",
     "SFFT",
+    "BodyTaps",
     "BussgangDistortion",
     "CNNDetector",
     "CarrierOffset",
     "ChannelEstimate",
+    "ChannelEstimator",
     "ChannelModel",
     "Constellation",
     "Couplings",
     "DDChannel",
+    "DataCells",
     "DelayProfile",
     "Demodulator",
     "Detector",
+    "Distortion",
     "EPDetector",
+    "EPLoop",
+    "EPState",
     "EmbeddedPilot",
+    "Equalizer",
+    "EstimatedOperator",
+    "Evidence",
     "FadingChannel",
     "FixedPaths",
     "Grid",
@@ -62,6 +81,7 @@ __all__ = [
     "KnownDistortion",
     "LMMSEDetector",
     "LMMSEEstimator",
+    "Layout",
     "LearnedDistortion",
     "Link",
     "LinkOperator",
@@ -75,16 +95,21 @@ __all__ = [
     "OneTapDetector",
     "Paths",
     "PhaseNoise",
+    "Pilot",
+    "PilotModel",
+    "PilotReception",
     "Precoder",
     "RandomPaths",
     "RappAmplifier",
     "ScatteredPilot",
     "SpreadPrecoder",
     "SubcarrierPrecoder",
+    "SymbolMap",
     "Taps",
     "ThresholdEstimator",
     "TrainableConstellation",
     "WaterFillingPrecoder",
+    "Waveform",
     "Wigner",
     "__version__",
     "band_mask",

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._checks import (
-    check_choice,
     check_finite,
     check_prior,
     check_signal,
@@ -23,18 +22,19 @@ from otfs_torch.channel.dd_channel import check_channel
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
+from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EPDetector
-from otfs_torch.estimation.channel_basis import PilotModel
 from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator
+from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.grid import Grid
-from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import QAM, Constellation
-from otfs_torch.modem.layout import FrontEnd, whitened
+from otfs_torch.modem.layout import Layout, whitened
 from otfs_torch.modem.pilots import Pilot
 from otfs_torch.modem.pulses import Pulse
-from otfs_torch.modem.symbol_map import DelayDopplerMap, SubcarrierMap, SymbolMap
+from otfs_torch.modem.symbol_map import DataCells
+from otfs_torch.modem.waveforms import NAMED, OFDM, OTFS, Waveform, checked_waveform
 from otfs_torch.precoding.base import Precoder
 
 
@@ -51,7 +51,8 @@ class Link(nn.Module):
         precoder: maps the symbols to the grid, for instance under a spectrum mask.
         pilot: lets `receive` estimate the channel and the noise.
         estimator: how it does so; `LMMSEEstimator()` by default.
-        waveform: `"otfs"`, or `"ofdm"` on the same subcarriers, symbols and cyclic prefix.
+        waveform: `"otfs"`, `"ofdm"` on the same subcarriers, symbols and cyclic prefix, or a
+            `Waveform`.
         transmit_pulse: as for `Heisenberg`.
         receive_pulse: as for `Wigner`. The receiver whitens the noise behind it.
         trainable_pulses: make both pulses parameters.
@@ -73,8 +74,6 @@ class Link(nn.Module):
         True
     """
 
-    _cells: Tensor
-
     def __init__(
         self,
         grid: Grid,
@@ -84,29 +83,45 @@ class Link(nn.Module):
         pilot: Pilot | None = None,
         *,
         estimator: ChannelEstimator | None = None,
-        waveform: str = "otfs",
+        waveform: str | Waveform = "otfs",
         transmit_pulse: str | Tensor = "rectangular",
         receive_pulse: str | Tensor = "rectangular",
         trainable_pulses: bool = False,
         check_values: bool = True,
     ) -> None:
         super().__init__()
-        self.waveform = check_choice("waveform", waveform, ("otfs", "ofdm"))
-        _check_parts(grid, self.waveform, constellation, detector, precoder, pilot, estimator)
+        check_type("grid", grid, Grid)
+        self.waveform = checked_waveform(waveform, grid)
+        _check_parts(grid, self._waveform, constellation, detector, precoder, pilot, estimator)
         self.grid = grid
         self.constellation = QAM(4) if constellation is None else constellation
         self.detector = EPDetector() if detector is None else detector
         self.precoder = precoder
-        self.pilot = pilot
+        self.pilot: Pilot | None
+        if "__dataclass_params__" in vars(type(pilot)):
+            # A frozen dataclass cannot be a submodule, since `train()` would write to it.
+            vars(self)["pilot"] = pilot
+        else:
+            self.pilot = pilot
         self.estimator = LMMSEEstimator() if pilot and estimator is None else estimator
         self.transmit_pulse = Pulse(grid, transmit_pulse, "transmit", trainable_pulses)
         self.receive_pulse = Pulse(grid, receive_pulse, "receive", trainable_pulses)
         self.trainable_pulses = trainable_pulses
         self.check_values = check_values
-        self._pilot_model = None if pilot is None else PilotModel(grid, pilot, self.waveform)
-        self._lay_out_cells()
-        self.num_symbols = len(self._cells) if precoder is None else precoder.num_symbols
+        self._plan_cells()
+        self.num_symbols = len(self._data.index) if precoder is None else precoder.num_symbols
         self.num_bits = self.num_symbols * self.constellation.bits_per_symbol
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if (cells := self._buffers.pop("_cells", None)) is not None:  # A pickle of release 0.1.
+            self._plan_cells()
+            self.to(cells.device)
+
+    @property
+    def waveform_name(self) -> str:
+        """`"otfs"`, `"ofdm"`, or the `Waveform.name` of your own."""
+        return self._waveform.name
 
     @property
     def bits_per_sample(self) -> float:
@@ -116,7 +131,7 @@ class Link(nn.Module):
     @property
     def pilot_overhead(self) -> float:
         """The share of the grid's usable cells that pilot and guard take."""
-        return 1 - len(self._cells) / (self.grid.num_data_rows * self.grid.num_doppler)
+        return 1 - len(self._data.index) / int(self._waveform.usable_cells(self.grid).sum())
 
     def transmit(self, bits: Tensor, channel: Channel | None = None) -> Tensor:
         """Bits `[..., num_bits]` (bool, integer or float) to the waveform `[..., T]`.
@@ -127,17 +142,13 @@ class Link(nn.Module):
         if bits.shape[-1:] != (self.num_bits,):
             raise ValueError(f"bits must have shape [..., {self.num_bits}], got {list(bits.shape)}")
         symbols = self.constellation(bits, check_values=self.check_values)
-        batch = bits.shape[:-1]
-        if self.precoder is not None and self.precoder.needs_channel and symbols.numel():
-            self._check_channel(channel, symbols)
-            front_end = self._front_end(symbols.dtype, channel, batch)
-            body = front_end.symbols.forward(symbols.reshape(-1, self.num_symbols)).view(*batch, -1)
-        else:
-            front_end = self._front_end(symbols.dtype)
-            body = front_end.symbols.forward(symbols)
-        if self._pilot_model is not None:
-            body = body + front_end.from_cells(self._pilot_model.values(body.dtype))
-        return front_end.send(body)
+        if self.precoder is None or not self.precoder.needs_channel or not symbols.numel():
+            layout = self.layout(symbols.dtype)
+            return layout.send(layout.body(symbols))
+        self._check_channel(channel, symbols)
+        layout = self.layout(symbols.dtype, channel, bits.shape[:-1])
+        body = layout.body(symbols.reshape(-1, self.num_symbols))
+        return layout.send(body.view(*bits.shape[:-1], -1))
 
     def receive(
         self,
@@ -145,6 +156,8 @@ class Link(nn.Module):
         channel: Channel | None = None,
         noise_var: float | Tensor | None = None,
         prior: Tensor | None = None,
+        *,
+        all_layers: bool = False,
     ) -> Tensor:
         """The waveform `[..., T]` to LLRs `[..., num_bits]`, as `log P(1)/P(0)`.
 
@@ -153,25 +166,27 @@ class Link(nn.Module):
             channel: the true channel, or None to estimate it from the pilot.
             noise_var: a number or one per frame, or None to estimate it from the pilot.
             prior: LLRs `[..., num_bits]` from a decoder. The result then includes them.
+            all_layers: if the detector gives the LLRs of each of its L layers, return
+                `[L, ..., num_bits]` and not just the last. L is 1 for other detectors.
         """
-        front_end, y, variance, scale = self._observe(received, channel, noise_var)
+        layout, y, variance, scale = self._observe(received, channel, noise_var)
         shape = (*received.shape[:-1], self.num_bits)
         if prior is not None:
             prior = self._checked_prior(prior, shape).reshape(-1, self.num_bits)
         if not len(y):
-            return received.real.new_zeros(shape)
-        if channel is None:
-            return self._detect_blind(self._reception(front_end, y, variance), prior).reshape(shape)
-        if self.check_values:
-            warn_of_grid_limits(channel, self.grid, noise_var)
-        if variance is None:
-            variance = self._reception(front_end, y, None).noise_var
-        response = build_response(channel, self.grid, shape[:-1], y.dtype, scale)
-        operator = LinkOperator(front_end, response, len(y), y.dtype, y.device)
-        if self._pilot_model is not None:
-            pilot = front_end.send(front_end.from_cells(self._pilot_model.values(y.dtype)))
-            y = y - front_end.demodulate(response.forward(pilot.unsqueeze(0)))
-        return self._detect(y, operator, variance, prior).reshape(shape)
+            llr = received.real.new_zeros(1, 0, self.num_bits)
+        elif channel is None:
+            reception = self._reception(layout, y, variance)
+            llr = self._detect(*reception.problem(self._estimate(reception, prior)), prior)
+        else:
+            if self.check_values:
+                warn_of_grid_limits(channel, self.grid, noise_var)
+            if variance is None:
+                variance = self._reception(layout, y, None).noise_var
+            response = build_response(channel, self.grid, shape[:-1], y.dtype, scale)
+            operator = LinkOperator(layout, response, len(y), y.dtype, y.device)
+            llr = self._detect(operator.without_pilot(y), operator, variance, prior)
+        return llr.reshape(len(llr), *shape) if all_layers else llr[-1].reshape(shape)
 
     def forward(
         self,
@@ -187,10 +202,10 @@ class Link(nn.Module):
         self, received: Tensor, noise_var: float | Tensor | None = None
     ) -> ChannelEstimate:
         """The estimator's view of waveforms `[..., T]`, after its data-aided rounds."""
-        front_end, y, variance, scale = self._observe(received, None, noise_var)
+        layout, y, variance, scale = self._observe(received, None, noise_var)
         if not len(y):
             raise ValueError(f"received must hold a frame, got shape {list(received.shape)}")
-        found = self._estimate(self._reception(front_end, y, variance), None)
+        found = self._estimate(self._reception(layout, y, variance), None)
         batch = received.shape[:-1]
         return ChannelEstimate(
             _unscaled(found.channel, scale, batch),
@@ -207,52 +222,48 @@ class Link(nn.Module):
         check_channel(channel, self.grid, like, self.check_values)
         dtype, batch = complex_dtype(dtype or like.dtype), channel.batch_shape
         response = build_response(channel, self.grid, batch, dtype)
-        front_end = self._front_end(dtype, channel, batch)
-        operator = LinkOperator(front_end, response, batch.numel(), dtype, like.device)
-        operator._check_values = self.check_values
-        return operator
+        layout = self.layout(dtype, channel, batch)
+        return LinkOperator(layout, response, batch.numel(), dtype, like.device, self.check_values)
 
-    def _lay_out_cells(self) -> None:
-        grid = self.grid
-        if self._pilot_model is not None:
-            is_data = self._pilot_model.is_data
-        elif self.waveform == "ofdm":
-            is_data = torch.ones(grid.shape[::-1], dtype=torch.bool)
-        else:
-            is_data = (torch.arange(grid.num_delay) < grid.num_data_rows)[:, None].expand(
-                grid.shape
-            )
-        if not is_data.any():
-            raise ValueError("the pilot and its guard leave no cell for data; use a larger grid")
-        counts = is_data.sum(-1)
-        used = counts.nonzero()[:, 0]
-        self._even = bool((counts == counts[0]).all())
-        self._rows = (int(used[0]), int(used[-1]) + 1) if is_data[used].all() else None
-        self.register_buffer("_cells", is_data.flatten().nonzero()[:, 0], persistent=False)
-
-    def _front_end(
+    def layout(
         self, dtype: torch.dtype, channel: Channel | None = None, batch: tuple[int, ...] = ()
-    ) -> FrontEnd:
-        symbols: SymbolMap
-        if self.precoder is not None and self.precoder.needs_channel and channel is not None:
-            response = build_response(channel, self.grid, batch, dtype)
-            symbols = self.precoder._adapted_map(response, dtype)
-        elif self.precoder is not None and self.waveform == "ofdm":
-            symbols = self.precoder._ofdm_map(dtype)
-        elif self.precoder is not None:
-            symbols = self.precoder._symbol_map(dtype)
-        elif self.waveform == "ofdm":
-            symbols = SubcarrierMap(self.grid, self._cells, self._even)
+    ) -> Layout:
+        """The frame for one call, in the complex `dtype`, from the weights as they are now.
+
+        A precoder that adapts gets the `channel`, for frames of the shape `batch`, flattened.
+        """
+        grid, waveform, precoder = self.grid, self._waveform, self.precoder
+        if precoder is None:
+            symbols = waveform.symbol_map(grid, self._data)
+        elif precoder.needs_channel and channel is not None:
+            response = build_response(channel, grid, batch, dtype)
+            symbols = precoder.symbol_map(dtype, waveform, response)
         else:
-            symbols = DelayDopplerMap(self.grid, self._cells, self._rows)
-        receive_pulse = whitened(self.receive_pulse(dtype), self.grid)
-        return FrontEnd(
-            self.grid, self.waveform, symbols, self.transmit_pulse(dtype), receive_pulse
-        )
+            symbols = precoder.symbol_map(dtype, waveform)
+        pilot = None if self._pilot_model is None else self._pilot_model.values(dtype)
+        pulses = self.transmit_pulse(dtype), whitened(self.receive_pulse(dtype), grid)
+        return Layout(grid, waveform, symbols, pilot, *pulses)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """The arguments that no attribute of their name holds, for model files."""
+        return {
+            "transmit_pulse": self.transmit_pulse.start,
+            "receive_pulse": self.receive_pulse.start,
+        }
+
+    @property
+    def _waveform(self) -> Waveform:
+        return NAMED[self.waveform] if isinstance(self.waveform, str) else self.waveform
+
+    def _plan_cells(self) -> None:
+        grid, waveform = self.grid, self._waveform
+        model = None if self.pilot is None else PilotModel(grid, self.pilot, waveform)
+        self._data = DataCells(waveform.usable_cells(grid) if model is None else model.is_data)
+        self._pilot_model = model
 
     def _observe(
         self, received: Tensor, channel: Channel | None, noise_var: float | Tensor | None
-    ) -> tuple[FrontEnd, Tensor, Tensor | None, Tensor]:
+    ) -> tuple[Layout, Tensor, Tensor | None, Tensor]:
         """Check the input. Returns y and the noise variance times a safe scale, and that scale."""
         check_signal("received", received, (self.grid.num_samples,), "samples, prefixes included")
         batch = received.shape[:-1]
@@ -269,8 +280,8 @@ class Link(nn.Module):
         if noise_var is not None:
             variance = noise_variance(noise_var, batch, frames.device, self.check_values)
             variance = (variance.reshape(-1) * scale * scale).clamp_max(1e30).to(scale.dtype)
-        front_end = self._front_end(received.dtype, channel if len(frames) else None, batch)
-        return front_end, front_end.demodulate(frames * scale.unsqueeze(-1)), variance, scale
+        layout = self.layout(received.dtype, channel if len(frames) else None, batch)
+        return layout, layout.demodulate(frames * scale.unsqueeze(-1)), variance, scale
 
     def _check_channel(self, channel: Channel | None, frames: Tensor) -> None:
         if channel is None:
@@ -288,14 +299,14 @@ class Link(nn.Module):
             check_finite("prior", prior)
         return prior
 
-    def _reception(self, front_end: FrontEnd, y: Tensor, variance: Tensor | None) -> PilotReception:
+    def _reception(self, layout: Layout, y: Tensor, variance: Tensor | None) -> PilotReception:
         assert self._pilot_model is not None
         if not self._pilot_model.is_measurable:
             raise ValueError(
-                f"{type(self.pilot).__name__}.pattern reserves no cell that carries a pilot, so "
-                "the channel and the noise cannot be estimated"
+                f"{type(self.pilot).__name__}.pattern gives only zeros, so the channel and the "
+                "noise cannot be estimated"
             )
-        reception = PilotReception(front_end, self._pilot_model, y, variance)
+        reception = PilotReception(layout, self._pilot_model, y, variance)
         if self.check_values and is_readable(y) and reception.is_misfit():
             warn(
                 "the pilot's echoes do not fit its limits: the channel has more Doppler or delay "
@@ -307,7 +318,7 @@ class Link(nn.Module):
         assert self.estimator is not None
         estimate: ChannelEstimate = self.estimator(reception)
         for _ in range(self.estimator.rounds):
-            llr = self._detect(*reception.problem(estimate), prior)
+            llr = self._detect(*reception.problem(estimate), prior)[-1]
             data = self.constellation.soft_symbols(llr.to(estimate.noise_var.dtype))
             estimate = self.estimator(reception, data)
             if reception.noise_is_estimated:
@@ -315,39 +326,39 @@ class Link(nn.Module):
                 estimate = self.estimator(reception, data)
         return estimate
 
-    def _detect_blind(self, reception: PilotReception, prior: Tensor | None) -> Tensor:
-        return self._detect(*reception.problem(self._estimate(reception, prior)), prior)
-
     def _detect(
         self, y: Tensor, operator: LinkOperator, noise_var: Tensor, prior: Tensor | None
     ) -> Tensor:
+        """The LLRs of each layer, `[L, B, num_bits]`."""
         extra = {} if prior is None else {"prior": prior}
-        llr = self.detector(y, operator, self.constellation, noise_var, **extra)
-        if not isinstance(llr, Tensor) or llr.shape != (len(y), self.num_bits):
-            got = list(llr.shape) if isinstance(llr, Tensor) else type(llr).__name__
-            raise ValueError(
-                f"the detector must return LLRs of shape {[len(y), self.num_bits]}, got {got}"
-            )
+        found = self.detector(y, operator, self.constellation, noise_var, **extra)
+        llr = _as_layers(found, (len(y), self.num_bits))
         if self.check_values and is_readable(llr) and llr.detach().sum().isnan():
             _warn_of_nan(llr)
         return llr
 
-    def _settings(self) -> dict[str, Any]:
-        return {
-            "transmit_pulse": self.transmit_pulse.start,
-            "receive_pulse": self.receive_pulse.start,
-        }
-
     def extra_repr(self) -> str:
-        pilot = "" if self.pilot is None else f", pilot={self.pilot}"
-        return f"{self.grid}, waveform={self.waveform!r}{pilot}"
+        pilot = f", pilot={self.pilot}" if vars(self).get("pilot") else ""
+        return f"{self.grid}, waveform={self.waveform_name!r}{pilot}"
+
+
+def _as_layers(llr: Any, shape: tuple[int, int]) -> Tensor:
+    if isinstance(llr, (list, tuple)) and llr:
+        return torch.cat([_as_layers(layer, shape) for layer in llr])
+    if not isinstance(llr, Tensor) or llr.shape[-2:] != shape or llr.ndim > 3 or not len(llr):
+        got = list(llr.shape) if isinstance(llr, Tensor) else type(llr).__name__
+        raise ValueError(
+            f"the detector must return LLRs of shape {list(shape)}, got {got}; those of several "
+            "layers go in a list, or along a first axis"
+        )
+    return llr if llr.ndim == 3 else llr.unsqueeze(0)
 
 
 def _warn_of_nan(llr: Tensor) -> None:
-    if count := int(llr.isnan().any(-1).sum()):
+    if count := int(llr.isnan().any(-1).any(0).sum()):
         warn(
-            f"the LLRs of {count} of {len(llr)} frames are NaN: a matrix could not be factorised, "
-            "or the detector overflowed; try complex128",
+            f"the LLRs of {count} of {llr.shape[1]} frames are NaN: a matrix could not be "
+            "factorised, or the detector overflowed; try complex128",
             RuntimeWarning,
         )
 
@@ -371,25 +382,28 @@ def _safe_scale(frames: Tensor) -> Tensor:
     return torch.exp2(-16 * exponent.clamp(-limit, limit))
 
 
+def estimates_channel(detector: object) -> bool:
+    return isinstance(detector, Detector) and detector.estimates_channel
+
+
 def is_replaced(estimator: ChannelEstimator | None, detector: object) -> bool:
     """Whether `estimator` does more than the default one, and `detector` would not use it."""
     is_default = type(estimator) is LMMSEEstimator and not (
         estimator.rounds or estimator.sparse_doppler
     )
-    refines = isinstance(detector, NeuralDetector) and detector.refiner is not None
+    refines = estimates_channel(detector)
     return refines and estimator is not None and not is_default
 
 
 def _check_parts(
     grid: Grid,
-    waveform: str,
+    waveform: Waveform,
     constellation: Constellation | None,
     detector: Callable[..., Tensor] | None,
     precoder: Precoder | None,
     pilot: Pilot | None,
     estimator: ChannelEstimator | None,
 ) -> None:
-    check_type("grid", grid, Grid)
     parts = {
         "constellation": (constellation, Constellation),
         "precoder": (precoder, Precoder),
@@ -408,13 +422,11 @@ def _check_parts(
             "a detector with refine_channel_at estimates the channel itself, so the estimator "
             f"{estimator!r} would be ignored; leave one of the two out"
         )
-    if waveform == "ofdm" and grid.padding != "cp":
-        raise ValueError(f"waveform='ofdm' needs padding='cp', got {grid.padding!r}")
     if precoder is None:
         return
     if precoder.grid != grid:
         raise ValueError(f"the precoder was built for {precoder.grid}, and the link has {grid}")
     if pilot is not None:
         raise ValueError("a pilot would break the precoder's mask; use one or the other")
-    if waveform == "ofdm" and not precoder.supports_ofdm:
+    if not isinstance(waveform, (OTFS, OFDM) if precoder.supports_ofdm else OTFS):
         raise ValueError("this precoder fills the delay-Doppler grid, so it needs waveform='otfs'")

@@ -56,7 +56,7 @@ def save_model(
     description = {
         "format_version": _FORMAT_VERSION,
         "written_by": __version__,
-        "double": link.constellation._anchor.dtype == torch.float64,
+        "double": link.constellation.zeros().dtype == torch.float64,
         "link": settings,
         "info": _checked_info(info),
         "checksum": checksum(tensors),

@@ -2,17 +2,14 @@
 
 # ruff: noqa: F401, F403
 
+from types import SimpleNamespace as Solver
+
 from otfs_torch import *
 from otfs_torch._moved import keep_old_paths
-from otfs_torch.detectors.distortion import Distortion
-from otfs_torch.estimation.channel_basis import PilotModel
-from otfs_torch.estimation.estimators import ChannelEstimator
-from otfs_torch.estimation.reception import PilotReception
 from otfs_torch.learned.correction import Correction, _Perceptron
 from otfs_torch.learned.graph import PairGraph
 from otfs_torch.learned.refiner import ChannelRefiner
 from otfs_torch.learned.steps import StepNetworks
-from otfs_torch.linear.equalizer import Solver
 
 keep_old_paths(
     __name__,

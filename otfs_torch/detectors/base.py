@@ -1,26 +1,50 @@
-"""What the built-in detectors share: their call, its checks, and the noise floor."""
+"""What all detectors share: their call, its checks, and the noise floor."""
 
-import torch
+from typing import Any
+
 from torch import Tensor, nn
 
-from otfs_torch._checks import check_prior, check_signal, check_type, noise_variance
-from otfs_torch._tensors import real_dtype
-from otfs_torch.linear.operator import LinkOperator
+from otfs_torch._checks import check_prior, check_type
+from otfs_torch.linear.operator import LinkOperator, check_received, floored
 from otfs_torch.modem.constellations import Constellation
-
-_NOISE_FLOOR = {torch.float32: 1e-6, torch.float64: 1e-10}
-_SMALLEST_NOISE = 1e-20
 
 
 class Detector(nn.Module):
-    """The base of the built-in detectors. Yours overrides `forward`, or is any such callable.
+    """Finds the bits' LLRs from `y = A·x + w`, where A is a `LinkOperator`.
+
+    A detector of your own subclasses this and defines `detect`, whose arguments have then been
+    checked. A `Link` also takes any module or function that is called as `forward` is.
 
     Attributes:
         overconfident: whether its LLRs are known to be too sure, which a benchmark then leaves
             unremarked.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> class Linear(ot.Detector):
+        ...     def detect(self, y, operator, constellation, noise_var, prior):
+        ...         estimate, error_var = ot.Equalizer(operator, noise_var)(y)
+        ...         return constellation.demap(estimate, error_var, prior)
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=Linear())
+        >>> paths, bits = ot.RandomPaths(3, 2, 1).sample(link.grid, 4), torch.randint(2, (4, 256))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-5)
+        >>> int(((link.receive(received, paths, 1e-5) > 0) != bits).sum())
+        0
     """
 
     overconfident = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # Release 0.1 called the method `_detect`, and its subclasses may define or extend that.
+        for defined, other in (("_detect", "detect"), ("detect", "_detect")):
+            if defined in vars(cls) and other not in vars(cls):
+                setattr(cls, other, vars(cls)[defined])
+
+    @property
+    def estimates_channel(self) -> bool:
+        """Whether it estimates the channel from the pilot itself, in the estimator's place."""
+        return False
 
     def forward(
         self,
@@ -41,27 +65,17 @@ class Detector(nn.Module):
             prior: LLRs in the shape of the result, which is then a posteriori.
         """
         check_type("operator", operator, LinkOperator)
-        check_signal("y", y, operator._front_end.cell_shape, "the received grid")
-        if y.shape[:-2] != (operator.num_frames,):
-            raise ValueError(
-                f"y must have one frame axis of {operator.num_frames}, got shape {list(y.shape)}"
-            )
-        real = real_dtype(y.dtype)
-        if y.dtype != operator.dtype:
-            raise TypeError(f"y must have the operator's dtype {operator.dtype}, got {y.dtype}")
-        if isinstance(noise_var, Tensor) and noise_var.shape[1:] == (1,):
-            noise_var = noise_var[:, 0]
-        variance = noise_variance(noise_var, y.shape[:1], y.device, operator._check_values)
-        variance = variance.to(real).unsqueeze(-1)
+        check_received(y, operator)
+        variance = floored(noise_var, operator)
         shape = (len(y), operator.num_symbols * constellation.bits_per_symbol)
         if prior is not None:
             check_prior(prior, shape)
-            prior = prior.to(real)
+            prior = prior.to(variance.dtype)
         if not len(y):
             return y.real.new_zeros(shape)
-        return self._detect(y, operator, constellation, floored(variance, operator), prior)
+        return self.detect(y, operator, constellation, variance, prior)
 
-    def _detect(
+    def detect(
         self,
         y: Tensor,
         operator: LinkOperator,
@@ -69,10 +83,9 @@ class Detector(nn.Module):
         noise_var: Tensor,
         prior: Tensor | None,
     ) -> Tensor:
-        raise NotImplementedError(f"{type(self).__name__} must define forward")
+        """`forward` on at least one frame, with `noise_var` as `[B, 1]` and above 0.
 
-
-def floored(noise_var: Tensor, operator: LinkOperator) -> Tensor:
-    """`[B, 1]` noise variances no lower than the arithmetic can resolve."""
-    floor = _NOISE_FLOOR[noise_var.dtype] * operator.power().detach().unsqueeze(-1)
-    return torch.maximum(noise_var, floor.clamp_min(_SMALLEST_NOISE))
+        A detector of L layers may return the LLRs of each, as `[L, B, K·bits_per_symbol]` or as a
+        list. `Link.receive` then gives the last, and `Autoencoder` trains on all of them.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define detect")

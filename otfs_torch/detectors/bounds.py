@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.detectors.base import floored
-from otfs_torch.linear.equalizer import DEFAULT_TOLERANCE, Equalizer, Solver
+from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
@@ -22,11 +21,10 @@ def matched_filter_llr(
 
     `noise` is the waveform's CN(0, 1) draws `[B, T]`, and `noise_var` is `[B]`.
     """
-    variance = floored(noise_var.unsqueeze(-1), operator)
-    body = operator._front_end.collect(noise * variance.sqrt())
-    equalizer = Equalizer(Solver("auto", DEFAULT_TOLERANCE, None), operator, variance)
+    equalizer = Equalizer(operator, noise_var)
+    body = operator.layout.collect(noise * equalizer.noise_var.sqrt())
     # As the prior becomes certain, the LMMSE step becomes the matched filter.
-    certain = equalizer.pool(torch.ones_like(symbols.real)) * _CERTAIN * variance
-    error, precision = equalizer(body, None, certain)
+    certain = equalizer.pool(torch.ones_like(symbols.real)) * _CERTAIN * equalizer.noise_var
+    error, precision = equalizer.pooled_step(body, None, certain)
     precision = equalizer.spread(precision)
     return constellation.llr_from_evidence((symbols + error) * precision, precision)

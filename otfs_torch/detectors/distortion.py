@@ -11,11 +11,29 @@ from otfs_torch.channel.impairments import RappAmplifier
 
 
 class Distortion(nn.Module):
-    """A model of the distortion d, which passes through the channel with the signal."""
+    """A receiver's model of the transmitter's amplifier, `a(s) = gain·s + d`.
+
+    The distortion d passes through the channel with the signal. Before each LMMSE step, a detector
+    cancels the d that the model expects, and counts the rest as noise. A model of your own
+    subclasses this, defines `forward`, and goes to a detector's `distortion=`. It may hold
+    parameters.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> class Cubic(ot.Distortion):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.weight = torch.nn.Parameter(torch.tensor(-0.05))
+        ...     def forward(self, mean, variance):
+        ...         cubic = mean * (mean.abs().square() + 2 * variance - 2)
+        ...         return self.weight * cubic, 2 * self.weight**2 * variance
+        >>> [name for name, _ in ot.EPDetector(distortion=Cubic()).named_parameters()]
+        ['distortion.weight']
+    """
 
     def gain(self) -> float | Tensor:
-        """The amplifier's linear gain."""
-        raise NotImplementedError
+        """The amplifier's linear gain, a real number; 1 by default."""
+        return 1.0
 
     def forward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor | None, Tensor]:
         """What is known of d when the sent waveform is CN(`mean` `[B, T]`, `variance` `[B, 1]`).
@@ -23,7 +41,7 @@ class Distortion(nn.Module):
         Returns:
             Its mean `[B, T]`, or None for 0, and the power `[B, 1]` of what remains.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define forward")
 
 
 class BussgangDistortion(Distortion):

@@ -1,6 +1,6 @@
 """What passes between EP's linear step and its denoiser, in the classical and the learned form.
 
-Variances and precisions are pooled, as `Equalizer` describes.
+Variances and precisions are pooled, as `Equalizer.pool` describes.
 """
 
 from dataclasses import dataclass
@@ -10,20 +10,19 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from otfs_torch._tensors import power
-from otfs_torch.estimation.reception import SoftSymbols
 from otfs_torch.linear.equalizer import Equalizer
-from otfs_torch.modem.constellations import Constellation
+from otfs_torch.modem.constellations import Constellation, SoftSymbols
 
 _LARGEST_SLOPE = 0.85
 _SUREST_PRIOR = 3e-3
-# A belief explains part of the error away, so the true excess is larger than the one that is seen.
+# The posterior explains part of the error away, so the true excess is larger than what is seen.
 _EXCESS_GAIN = 2.5
 _CHANCE_DEVIATIONS = 1.5
 _INTERFERENCE_REACH = 8
 # On small frames EP sometimes settles on a wrong answer and is sure of it. A 7% share of its first,
 # linear step keeps the LLRs calibrated and hardly changes a decision.
-_MOST_HEDGED_SYMBOLS = 128
-_HEDGE_LOGIT = -2.6
+_MOST_MIXED_SYMBOLS = 128
+_LINEAR_SHARE_LOGIT = -2.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +38,8 @@ class Evidence:
         precision = self.equalizer.spread(self.precision)
         return self.estimate * precision, precision
 
-    def belief(self, constellation: Constellation, prior: Tensor | None) -> SoftSymbols:
+    def posterior(self, constellation: Constellation, prior: Tensor | None) -> SoftSymbols:
+        """The denoiser: each symbol's mean and variance, given the bits' `prior` LLRs too."""
         return constellation.moments_from_evidence(*self.natural(), prior)
 
     def scaled(self, factor: Tensor) -> "Evidence":
@@ -53,9 +53,9 @@ class Evidence:
             return pool(variance) * self.precision
         return pool(variance * self.precision)
 
-    def misfit(self, belief: SoftSymbols) -> Tensor:
-        """The estimate's squared error as `belief` sees it, over the predicted one, pooled."""
-        return self.in_units(power(self.estimate - belief[0]) + belief[1])
+    def misfit(self, posterior: SoftSymbols) -> Tensor:
+        """The estimate's squared error as `posterior` sees it, over the predicted one, pooled."""
+        return self.in_units(power(self.estimate - posterior[0]) + posterior[1])
 
     def checked(self, misfit: Tensor, first: "Evidence") -> "Evidence":
         """With less precision in the delay rows that scatter more than chance allows.
@@ -64,8 +64,8 @@ class Evidence:
         Only interference can be to blame, so the cut is bounded by what cancelling it has gained
         since the `first` step. Over AWGN there is none. The equalizer must pool rows.
         """
-        rows = self.equalizer.rows()
-        excess = rows.felt(misfit) - 1 - _CHANCE_DEVIATIONS * rows.sampling_error
+        rows = self.equalizer.solver.rows()
+        excess = rows.average(misfit) - 1 - _CHANCE_DEVIATIONS * rows.sampling_error
         cut = (1 + _EXCESS_GAIN * excess.clamp_min(0)).reciprocal()
         deepest = (first.precision / self.precision).clamp_max(1) ** _INTERFERENCE_REACH
         return self.scaled(torch.maximum(cut, deepest))
@@ -86,25 +86,26 @@ class Evidence:
         spread, (old_mean, old_variance) = self.equalizer.spread, prior
         slope = slope.clamp_max(_LARGEST_SLOPE)
         weight = damping[0] / (1 - slope)
-        news = spread(weight.to(mean.dtype)) * torch.addcmul(
+        extrinsic = spread(weight.to(mean.dtype)) * torch.addcmul(
             mean, spread(-slope.to(mean.dtype)), self.estimate
         )
         if old_mean is not None:
             kept = 1 - damping[0]
-            news = news + old_mean * (spread(kept) if isinstance(kept, Tensor) else kept)
+            extrinsic = extrinsic + old_mean * (spread(kept) if isinstance(kept, Tensor) else kept)
         variance = old_variance + damping[1] * (variance / (1 - slope) - old_variance)
         # A prior far surer than the evidence changes nothing, and costs digits.
         floor = _SUREST_PRIOR / self.equalizer.pool(self.precision).clamp_min(1)
-        return news, torch.maximum(variance, floor)
+        return extrinsic, torch.maximum(variance, floor)
 
     @property
-    def needs_hedge(self) -> bool:
-        symbols = self.equalizer.operator._symbols
-        return symbols.num_symbols <= _MOST_HEDGED_SYMBOLS or symbols.may_be_local
+    def may_settle_wrongly(self) -> bool:
+        """Whether so few symbols may meet that the LLRs need `mixed_with_linear`."""
+        symbols = self.equalizer.operator.symbols
+        return symbols.num_symbols <= _MOST_MIXED_SYMBOLS or symbols.may_be_local
 
 
-def hedged(llr: Tensor, linear: Tensor, shift: float | Tensor = 0) -> Tensor:
+def mixed_with_linear(llr: Tensor, linear: Tensor, shift: float | Tensor = 0) -> Tensor:
     """Mix a share of the `linear` LLRs' probabilities into `llr`'s. `shift` moves its logit."""
-    logit = _HEDGE_LOGIT + shift
+    logit = _LINEAR_SHARE_LOGIT + shift
     one = torch.logaddexp(-softplus(-llr), logit - softplus(-linear))
     return one - torch.logaddexp(-softplus(llr), logit - softplus(linear))

@@ -1,6 +1,5 @@
 """The base of the detectors that are built on the LMMSE step."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -10,32 +9,49 @@ from otfs_torch._checks import check_type
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence
-from otfs_torch.linear.equalizer import Equalizer, Solver
+from otfs_torch.linear.equalizer import (
+    SMALLEST_VARIANCE,
+    Equalizer,
+    checked_options,
+    warn_unconverged,
+)
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.modem.constellations import Constellation
-
-_SMALLEST_VARIANCE = 1e-7
+from otfs_torch.modem.constellations import Constellation, SoftSymbols
 
 
-class EqualizingDetector(Detector, ABC):
+class EqualizingDetector(Detector):
+    """Holds the arguments of its `Equalizer`, and a model of the transmitter's distortion."""
+
+    _has_warned = False
+
     def __init__(
         self, solver: str, tolerance: float, cg_steps: int | None, distortion: Distortion | None
     ) -> None:
         super().__init__()
         if distortion is not None:
             check_type("distortion", distortion, Distortion)
-        self._solver = Solver(solver, tolerance, cg_steps)
+        self.solver, self.tolerance, self.cg_steps = checked_options(solver, tolerance, cg_steps)
         self.distortion = distortion
 
-    @abstractmethod
-    def _detect(
-        self,
-        y: Tensor,
-        operator: LinkOperator,
-        constellation: Constellation,
-        noise_var: Tensor,
-        prior: Tensor | None,
-    ) -> Tensor: ...
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if old := state.pop("_solver", None):  # A pickle of release 0.1.
+            state.update(solver=old.method, tolerance=old.tolerance, cg_steps=old.cg_steps)
+        super().__setstate__(state)
+
+    def _equalizer(self, operator: LinkOperator, noise_var: Tensor) -> Equalizer:
+        return Equalizer(
+            operator,
+            noise_var,
+            solver=self.solver,
+            tolerance=self.tolerance,
+            cg_steps=self.cg_steps,
+            on_failure=self._warn_once,
+        )
+
+    def _warn_once(self) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn_unconverged()
 
     def _first_prior(
         self, equalizer: Equalizer, constellation: Constellation, prior: Tensor | None
@@ -43,39 +59,35 @@ class EqualizingDetector(Detector, ABC):
         if prior is None:
             return None, torch.ones_like(equalizer.noise_var)
         mean, variance = constellation.soft_symbols(prior)
-        return mean, equalizer.pool(variance).clamp_min(_SMALLEST_VARIANCE)
+        return mean, equalizer.pool(variance).clamp_min(SMALLEST_VARIANCE)
 
-    def _equalize(
+    def _linear_step(
         self,
         equalizer: Equalizer,
         body: Tensor,
         mean: Tensor | None,
         variance: Tensor,
         start: Tensor | None = None,
-        belief: tuple[Tensor, Tensor] | None = None,
+        posterior: SoftSymbols | None = None,
     ) -> Evidence:
-        """`Equalizer.__call__` behind the amplifier. `belief` is the symbols' latest posterior."""
+        """`Equalizer.pooled_step` behind the amplifier. `posterior` is the symbols' latest."""
         if self.distortion is None:
-            return Evidence(equalizer, *equalizer(body, mean, variance, start))
+            return Evidence(equalizer, *equalizer.pooled_step(body, mean, variance, start))
         operator = equalizer.operator
-        if belief is None:
+        if posterior is None:
             zeros = body.new_zeros(len(body), operator.num_symbols)
-            belief = (zeros if mean is None else mean), variance
-        sent = operator._front_end.send(operator._symbols.forward(belief[0]))
+            posterior = (zeros if mean is None else mean), variance
+        sent = operator.layout.send(operator.symbols.forward(posterior[0]))
         load = operator.num_symbols / operator.grid.num_cells
-        expected, rest = self.distortion(sent, load * belief[1].mean(-1, keepdim=True))
+        expected, rest = self.distortion(sent, load * posterior[1].mean(-1, keepdim=True))
         if expected is not None:
-            body = body - operator._propagate(expected)
+            body = body - operator.propagate(expected)
         # What remains of the distortion takes the symbols' route, so it is noise on the symbols.
         gain = self.distortion.gain()
-        estimate, precision = equalizer(
+        estimate, precision = equalizer.pooled_step(
             body,
             None if mean is None else gain * mean,
             gain**2 * variance + rest,
             None if start is None else gain * start,
         )
         return Evidence(equalizer, estimate / gain, gain**2 * precision / (1 + rest * precision))
-
-    def _settings(self) -> dict[str, Any]:
-        solver = self._solver
-        return {"solver": solver.method, "tolerance": solver.tolerance, "cg_steps": solver.cg_steps}

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.equalizing import EqualizingDetector
-from otfs_torch.linear.equalizer import DEFAULT_TOLERANCE, Equalizer
+from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
@@ -39,7 +39,7 @@ class LMMSEDetector(EqualizingDetector):
     ) -> None:
         super().__init__(solver, tolerance, cg_steps, distortion)
 
-    def _detect(
+    def detect(
         self,
         y: Tensor,
         operator: LinkOperator,
@@ -47,14 +47,22 @@ class LMMSEDetector(EqualizingDetector):
         noise_var: Tensor,
         prior: Tensor | None,
     ) -> Tensor:
-        equalizer = Equalizer(self._solver, operator, noise_var)
+        equalizer = self._equalizer(operator, noise_var)
         mean, variance = self._first_prior(equalizer, constellation, prior)
-        body = operator._front_end.from_cells(y)
-        evidence = self._equalize(equalizer, body, mean, variance)
-        uncertainty = equalizer.uncertainty(variance)
-        if uncertainty is not None:
+        evidence = self._linear_step(equalizer, operator.layout.from_cells(y), mean, variance)
+        if not equalizer.solver.is_exact:
             # One EM step on the error's scale, weighted against its own sampling error of 1/K.
-            seen = evidence.misfit(evidence.belief(constellation, prior)).mean(-1, keepdim=True)
+            seen = evidence.misfit(evidence.posterior(constellation, prior)).mean(-1, keepdim=True)
+            uncertainty = _prediction_error(operator, variance.mean(-1, keepdim=True) / noise_var)
             weight = uncertainty / (uncertainty + 1 / operator.num_symbols)
             evidence = evidence.scaled(1 / (1 + weight * (seen - 1).clamp_min(-_LARGEST_CUT)))
         return constellation.llr_from_evidence(*evidence.natural(), prior)
+
+
+def _prediction_error(operator: LinkOperator, snr: Tensor) -> Tensor:
+    """The squared relative error `[B, 1]` to expect of a precision that H(t, f) predicts.
+
+    It is 0 for a channel that stands still, and grows as the fades move.
+    """
+    by_time = (1 + snr.unsqueeze(-1) * operator.power_map()).reciprocal().mean(-1)
+    return (by_time / by_time.mean(-1, keepdim=True) - 1).square().mean(-1, keepdim=True)

@@ -18,7 +18,7 @@ class MLDetector(Detector):
     It is called as every `Detector` is, and takes frames of at most 24 bits.
     """
 
-    def _detect(
+    def detect(
         self,
         y: Tensor,
         operator: LinkOperator,

@@ -39,7 +39,7 @@ class MPDetector(Detector):
         self.damping = check_number("damping", damping, positive=True, maximum=1)
         self.edges = check_count("edges", edges)
 
-    def _detect(
+    def detect(
         self,
         y: Tensor,
         operator: LinkOperator,

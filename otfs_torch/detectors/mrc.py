@@ -8,7 +8,6 @@ from otfs_torch._tensors import power
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.one_tap import one_tap_estimate
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.modem.body_taps import body_taps
 from otfs_torch.modem.constellations import Constellation
 
 _FEWEST_GROUPS, _MOST_GROUPS = 4, 16
@@ -37,7 +36,7 @@ class MRCDetector(Detector):
         self.iterations = check_steps("iterations", iterations)
         self.feedback = check_choice("feedback", feedback, ("soft", "hard"))
 
-    def _detect(
+    def detect(
         self,
         y: Tensor,
         operator: LinkOperator,
@@ -45,8 +44,8 @@ class MRCDetector(Detector):
         noise_var: Tensor,
         prior: Tensor | None,
     ) -> Tensor:
-        grid, symbols = operator.grid, operator._symbols
-        if symbols.domain != "delay-doppler" or symbols.cells is None:
+        grid, symbols = operator.grid, operator.symbols
+        if not symbols.on_delay_rows or symbols.cells is None:
             raise ValueError(
                 "MRCDetector combines delay rows, so it needs OTFS without a precoder; "
                 "use EPDetector or LMMSEDetector"
@@ -62,18 +61,20 @@ class MRCDetector(Detector):
             return constellation.moments_from_evidence(estimate * precision, precision, scaled)
 
         estimate, precision = one_tap_estimate(y, operator, noise_var)
-        decided, doubt = decide(estimate, precision)
+        decided, decided_var = decide(estimate, precision)
         residual = rake.residual(decided)
         best, least = (estimate, precision), torch.full_like(noise_var, torch.inf)
         for _ in range(self.iterations):
             for group in range(groups):
-                change, reliability = rake.combine(residual, doubt)
+                change, reliability = rake.combine(residual, decided_var)
                 turn = row % groups == group
                 estimate = (decided + change).where(turn, estimate)
                 precision = reliability[:, row].where(turn, precision)
-                decided, doubt = decide(estimate, precision)
+                decided, decided_var = decide(estimate, precision)
                 residual = rake.residual(decided)
-            misfit = power(residual).mean(-1, keepdim=True) + rake.level * doubt.mean(-1, True)
+            misfit = power(residual).mean(-1, keepdim=True) + rake.level * decided_var.mean(
+                -1, True
+            )
             better, least = misfit < least, torch.minimum(misfit, least)
             best = estimate.where(better, best[0]), precision.where(better, best[1])
         return constellation.llr_from_evidence(best[0] * best[1], best[1], prior)
@@ -87,8 +88,8 @@ class _Rake:
 
     def __init__(self, y: Tensor, operator: LinkOperator, noise_var: Tensor) -> None:
         self._operator, self._noise = operator, noise_var.unsqueeze(-1)
-        self._body = operator._front_end.from_cells(y)
-        taps = body_taps(operator._front_end, operator._response, y)
+        self._body = operator.layout.from_cells(y)
+        taps = operator.taps(y)
         strength = power(taps.gains)
         energy = strength.new_zeros(self._body.shape)
         energy = energy.scatter_add(1, taps.sources.flatten(1), strength.flatten(1))
@@ -99,15 +100,15 @@ class _Rake:
         self._overlap = (1 - shares.square().sum(-1)).clamp_min(0).view(-1, 1, 1)
 
     def residual(self, symbols: Tensor) -> Tensor:
-        return self._body - self._operator._to_body(symbols)
+        return self._body - self._operator.to_body(symbols)
 
-    def combine(self, residual: Tensor, doubt: Tensor) -> tuple[Tensor, Tensor]:
+    def combine(self, residual: Tensor, decided_var: Tensor) -> tuple[Tensor, Tensor]:
         """The change `[B, K]` that `residual` asks of each symbol, and each row's precision."""
-        operator, front_end, energy = self._operator, self._operator._front_end, self._energy
+        operator, layout, energy = self._operator, self._operator.layout, self._energy
         level = self.level.unsqueeze(-1)
         # Confident wrong decisions show only in the residual.
         excess = (power(residual).mean(-1).view(-1, 1, 1) - self._noise) / level
-        error = torch.maximum(doubt.mean(-1).view(-1, 1, 1), excess).clamp_min(1e-9)
+        error = torch.maximum(decided_var.mean(-1).view(-1, 1, 1), excess).clamp_min(1e-9)
         # The paper divides by each sample's energy. A ridge spares the fades, but one above the
         # mean energy would let the symbols of a row push each other apart.
         ridge = torch.minimum(self._noise / error, level)
@@ -116,6 +117,6 @@ class _Rake:
         gain = weight * energy
         clutter = self._overlap * gain.square() + (gain - 1).square()
         variance = (self._noise * weight * gain + error * clutter).mean(1)
-        matched = operator._response.adjoint(front_end.collect_adjoint(residual))
-        matched = front_end.send_adjoint(matched) * weight.flatten(1)
-        return operator._symbols.adjoint(matched), variance.reciprocal()
+        matched = operator.response.adjoint(layout.collect_adjoint(residual))
+        matched = layout.send_adjoint(matched) * weight.flatten(1)
+        return operator.symbols.adjoint(matched), variance.reciprocal()

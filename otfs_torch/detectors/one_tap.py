@@ -7,7 +7,6 @@ from otfs_torch._tensors import fft, ifft, power
 from otfs_torch.channel.response import transfer_function
 from otfs_torch.detectors.base import Detector
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.modem.body_taps import body_taps
 from otfs_torch.modem.constellations import Constellation
 
 
@@ -19,7 +18,7 @@ class OneTapDetector(Detector):
     Behind `NSLPPrecoder` with identity mixing, the whole frame is one OFDM symbol.
     """
 
-    def _detect(
+    def detect(
         self,
         y: Tensor,
         operator: LinkOperator,
@@ -33,14 +32,14 @@ class OneTapDetector(Detector):
 
 def one_tap_estimate(y: Tensor, operator: LinkOperator, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     """The unbiased symbol estimates `[B, K]` and their precision `[B, K or 1]`."""
-    grid, symbols = operator.grid, operator._symbols
-    if symbols.cells is None:
+    grid, symbols = operator.grid, operator.symbols
+    if symbols.cells is None or not (symbols.tone_length or symbols.on_delay_rows):
         raise ValueError(
-            "the one-tap equaliser needs plain OTFS, OFDM or identity mixing, and the precoder "
+            "the one-tap equaliser needs plain OTFS, OFDM or identity mixing, and this link "
             "spreads its symbols; use LMMSEDetector"
         )
-    size = grid.num_cells if symbols.domain == "spectrum" else grid.num_delay
-    taps = body_taps(operator._front_end, operator._response, y)
+    size = symbols.tone_length or grid.num_delay
+    taps = operator.taps(y)
     gains = taps.gains.unflatten(-1, (-1, size))
     stray = taps.leftover
     if grid.padding == "rcp" or (grid.padding == "zp" and size == grid.num_delay):
@@ -55,10 +54,10 @@ def one_tap_estimate(y: Tensor, operator: LinkOperator, noise_var: Tensor) -> tu
     noise = noise_var.unsqueeze(-1) + drift + stray.unflatten(-1, (-1, size)).mean(-1, keepdim=True)
     transfer = transfer_function(mean_taps.mT, taps.lags.unsqueeze(1), size)
     total = power(transfer) + noise
-    spectrum = fft(operator._front_end.from_cells(y).unflatten(-1, (-1, size)))
+    spectrum = fft(operator.layout.from_cells(y).unflatten(-1, (-1, size)))
     equalized = symbols.adjoint(ifft(spectrum * transfer.conj() / total).flatten(-2))
     shares = torch.stack([power(transfer) / total, noise / total]).flatten(2)
-    spread = symbols.domain == "delay-doppler"
+    spread = not symbols.tone_length
     gain, rest = shares.mean(-1, keepdim=True) if spread else shares[..., symbols.cells]
     gain = gain.clamp_min(1e-12)
     return equalized / gain, gain / rest

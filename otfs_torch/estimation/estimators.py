@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from otfs_torch._checks import check_number, check_steps, check_type
 from otfs_torch._tensors import matmul, phasor, power, tones
 from otfs_torch.channel.descriptions import LowRankTaps
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception, SoftSymbols
+from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.estimation.sparse_doppler import sparse_prior
+from otfs_torch.modem.constellations import SoftSymbols
 from otfs_torch.modem.pilots import EmbeddedPilot
 
 # Interpolating across a jump J leaves an error of about this share of |J|² in one symbol.
@@ -17,10 +18,28 @@ _WRAP_ERROR = 0.2
 
 
 class ChannelEstimator(nn.Module):
-    """The base of the estimators that `Link` takes.
+    """Finds the channel from a `PilotReception`, and from soft data symbols if it is given them.
+
+    An estimator of your own subclasses this, defines `forward`, and goes to `Link(estimator=)`. It
+    may hold parameters, which get their gradient through the detector.
 
     Attributes:
         rounds: how many times `Link` estimates again from the detected data, and detects again.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> class EvenPrior(ot.ChannelEstimator):
+        ...     def forward(self, reception, data=None):
+        ...         model, power = reception.model, reception.channel_power.view(-1, 1, 1)
+        ...         prior = power * torch.outer(model.delay_prior, model.time_prior).to(power)
+        ...         mean, error_var = reception.posterior(*reception.evidence(data), prior.sqrt())
+        ...         return ot.ChannelEstimate(model.channel(mean), error_var, reception.noise_var)
+        >>> grid, pilot = ot.Grid(16, 8, "cp", 2), ot.EmbeddedPilot(2, 1)
+        >>> link = ot.Link(grid, pilot=pilot, estimator=EvenPrior())
+        >>> bits, paths = torch.randint(2, (4, 176)), ot.RandomPaths(3, 2, 1).sample(grid, 4)
+        >>> received = ot.DDChannel(grid)(link.transmit(bits), paths, 1e-5)
+        >>> int(((link.receive(received, noise_var=1e-5) > 0) != bits).sum())
+        0
     """
 
     rounds = 0
@@ -28,7 +47,8 @@ class ChannelEstimator(nn.Module):
     def forward(
         self, reception: PilotReception, data: SoftSymbols | None = None
     ) -> ChannelEstimate:
-        raise NotImplementedError
+        """The estimate for B frames. In later `rounds`, `data` is the symbols' posterior."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward")
 
 
 class LMMSEEstimator(ChannelEstimator):

@@ -10,11 +10,11 @@ from otfs_torch._checks import check_memory
 from otfs_torch._tensors import inverse_cholesky_factor, matmul, power, scatter
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.response import build_response
-from otfs_torch.estimation.channel_basis import PilotModel
+from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.modem.layout import FrontEnd
+from otfs_torch.modem.constellations import SoftSymbols
+from otfs_torch.modem.layout import Layout
 
-SoftSymbols = tuple[Tensor, Tensor]
 _NOISE_FLOOR = 1e-8
 _WEAKEST_SIGNAL = 1e-3
 _ROUNDING = 1e-5
@@ -27,7 +27,7 @@ class ChannelEstimate:
     """What an estimator found.
 
     Attributes:
-        channel: usable wherever a true channel is.
+        channel: usable wherever a true channel is. Ours are `LowRankTaps`; yours may be any form.
         error_var: `[...]`, the expected Σ_j |ĝ[t,j] − g[t,j]|², averaged over time. The detector
             counts it as noise.
         noise_var: `[...]`, as given or as estimated.
@@ -38,18 +38,39 @@ class ChannelEstimate:
     noise_var: Tensor
 
 
-class PilotReception:
-    """The received grids `y` `[B, rows, columns]` of frames with a pilot.
+class EstimatedOperator(LinkOperator):
+    """The operator of an estimated channel, which a detector may estimate anew.
 
-    `noise_var` is `[B]`, or None to estimate it.
+    Attributes:
+        reception: the `PilotReception` that it was estimated from.
+    """
+
+    reception: "PilotReception"
+
+
+class PilotReception:
+    """Received frames with a pilot, as a `ChannelEstimator` gets them from its `Link`.
+
+    The channel is linear in the coefficients θ `[B, D, R]` of `model`. `evidence` says what the
+    frames show of θ, `posterior` combines that with a prior, and `model.channel` turns θ into a
+    channel. An estimator may also read `y` directly.
+
+    Attributes:
+        y: the received grids, `[B, rows, columns]`.
+        noise_var: `[B]`, as given or as estimated.
+        noise_is_estimated: which of the two.
+        layout: the frame, with the sent `pilot_cells`.
+        model: the channels that the pilot allows.
     """
 
     def __init__(
-        self, front_end: FrontEnd, model: PilotModel, y: Tensor, noise_var: Tensor | None
+        self, layout: Layout, model: PilotModel, y: Tensor, noise_var: Tensor | None
     ) -> None:
-        self.front_end, self.model, self.y = front_end, model, y
+        self.layout, self.model, self.y = layout, model, y
         self.noise_is_estimated = noise_var is None
-        self._pilot_body = front_end.from_cells(model.values(y.dtype)).unsqueeze(0)
+        self._pilot_body = layout.pilot_body()
+        energy = power(self._pilot_body).sum() + layout.symbols.num_symbols
+        self._sent_power = energy / layout.grid.num_cells
         self._pilot_columns: Tensor | None = None
         self._total = power(y).mean((1, 2)).clamp_min(1e-20)
         noise_var = self.window_noise() if noise_var is None else noise_var
@@ -57,17 +78,15 @@ class PilotReception:
 
     @property
     def channel_power(self) -> Tensor:
-        """`[B]`, from the received power."""
+        """The channel's power gain `[B]`, from the received power."""
         signal = torch.maximum(self._total - self.noise_var, _WEAKEST_SIGNAL * self._total)
-        return signal / self.model.mean_power
+        return signal / self._sent_power
 
     def window_noise(self) -> Tensor:
         """The likeliest noise variance `[B]` in the pilot's window."""
         model = self.model
-        if self.front_end.is_rectangular:
-            levels, directions = model.window_modes()
-        else:
-            levels, directions = model.modes_of(self.pilot_columns()[0].detach())
+        known = model.window_modes() if self.layout.is_rectangular else None
+        levels, directions = known or model.modes_of(self.pilot_columns()[0].detach())
         observed = self.y.flatten(1)[:, model.window].to(torch.complex128)
         count = observed.shape[-1]
         amounts = observed @ directions.conj()
@@ -76,7 +95,7 @@ class PilotReception:
         total = self._total.double().unsqueeze(-1)
         share = torch.logspace(-8, 0, 129, dtype=torch.float64, device=self.y.device)
         noise = total * share
-        signal = (total - noise).clamp_min(0) / model.mean_power
+        signal = (total - noise).clamp_min(0) / self._sent_power
         white = noise + signal * self._leaked_share().double().mean()
         variances = signal.unsqueeze(-1) * levels + white.unsqueeze(-1)
         cost = (variances.log() + energies.unsqueeze(1) / variances).sum(-1)
@@ -118,18 +137,18 @@ class PilotReception:
         """J `[B, D·R, D·R]` and b `[B, D·R]` of the log-likelihood `2·Re(θᴴb) − θᴴJθ`.
 
         Without `data` only the pilot's window counts. With the symbols' means and variances
-        `[B, K]` the whole frame does, and their doubt counts as noise.
+        `[B, K]` the whole frame does, and their variance counts as noise.
         """
         observed = self.y.flatten(1)
         if data is None:
             columns, observed = self.pilot_columns(), observed[:, self.model.window]
             clutter = self.leakage()
         else:
-            symbols = self.front_end.symbols
+            symbols = self.layout.symbols
             assert symbols.cells is not None
-            columns = self._columns(self._pilot_body + symbols.forward(data[0]))
-            doubt = scatter(data[1], symbols.cells, observed.shape[-1]).view(self.y.shape)
-            clutter = self.channel_power.unsqueeze(-1) * self.model.interference(doubt).flatten(1)
+            columns = self._columns(self.layout.body(data[0]))
+            unknown = scatter(data[1], symbols.cells, observed.shape[-1]).view(self.y.shape)
+            clutter = self.channel_power.unsqueeze(-1) * self.model.interference(unknown).flatten(1)
         self._check_size(columns.shape[1] * max(columns.shape[1:]), len(observed))
         weighted = columns.conj() / (self.noise_var.unsqueeze(-1) + clutter).unsqueeze(1)
         return matmul(weighted, columns.mT), matmul(weighted, observed.unsqueeze(-1)).squeeze(-1)
@@ -161,26 +180,26 @@ class PilotReception:
         if not self.noise_is_estimated:
             return
         y, operator, _ = self.problem(ChannelEstimate(channel, self.noise_var, self.noise_var))
-        # Doubt about a symbol in a fade adds little to what is received.
-        gains = operator._symbols.precision(operator._powers(), torch.zeros_like(data[1][:, :1]))
-        doubt = (gains * data[1]).sum(-1) / self.front_end.grid.num_cells
+        # The variance of a symbol in a fade adds little to what is received.
+        gains = operator.symbols.precision(operator.power_map(), torch.zeros_like(data[1][:, :1]))
+        unknown = (gains * data[1]).sum(-1) / self.layout.grid.num_cells
         misfit = power(y - operator(data[0])).mean((1, 2))
-        self.noise_var = torch.maximum(misfit + doubt, _NOISE_FLOOR * self._total)
+        self.noise_var = torch.maximum(misfit + unknown, _NOISE_FLOOR * self._total)
 
     def problem(self, estimate: ChannelEstimate) -> tuple[Tensor, LinkOperator, Tensor]:
         """What a detector takes: y without the pilot, the operator, and the noise variance."""
-        y, front_end = self.y, self.front_end
-        response = build_response(estimate.channel, front_end.grid, y.shape[:1], y.dtype)
-        operator = LinkOperator(front_end, response, len(y), y.dtype, y.device, self)
-        pilot = front_end.demodulate(response.forward(front_end.send(self._pilot_body)))
-        return y - pilot, operator, estimate.noise_var + estimate.error_var
+        y, layout = self.y, self.layout
+        response = build_response(estimate.channel, layout.grid, y.shape[:1], y.dtype)
+        operator = EstimatedOperator(layout, response, len(y), y.dtype, y.device)
+        operator.reception = self
+        return operator.without_pilot(y), operator, estimate.noise_var + estimate.error_var
 
     def _columns(self, body: Tensor) -> Tensor:
         model = self.model
         self._check_size(
             model.delay_prior.numel() * model.time_prior.numel() * body.shape[-1], len(body)
         )
-        return self.front_end.demodulate(model.echoes(self.front_end.send(body))).flatten(-2)
+        return self.layout.demodulate(model.echoes(self.layout.send(body))).flatten(-2)
 
     def _check_size(self, entries: int, frames: int) -> None:
         check_memory(

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._tensors import cholesky_factor, matmul, power, tones
-from otfs_torch.estimation.channel_basis import PilotModel
+from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import PilotReception
 
 _TONES_PER_BIN = 24

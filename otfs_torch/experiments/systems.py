@@ -123,7 +123,7 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     model = None if source is None else _load(source, scenario, own, reader.at("model"))
     if model is not None:
         defaults.update({name: getattr(model, name) for name in _MODEL_PARTS})
-        defaults.update(model._settings(), waveform=model.waveform)
+        defaults.update(model.constructor_arguments(), waveform=model.waveform)
         defaults.update(trainable_pulses=model.trainable_pulses)
         if arguments.get("pilot", scenario.pilot) is None:
             defaults["estimator"] = None

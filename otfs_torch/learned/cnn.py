@@ -7,7 +7,7 @@ from otfs_torch._checks import check_count, check_memory, check_number
 from otfs_torch._tensors import gather, scatter
 from otfs_torch.detectors.equalizing import EqualizingDetector
 from otfs_torch.learned.correction import log_feature
-from otfs_torch.linear.equalizer import DEFAULT_TOLERANCE, Equalizer
+from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
@@ -49,7 +49,7 @@ class CNNDetector(EqualizingDetector):
         )
         self.head = nn.Sequential(nn.SiLU(), nn.Conv2d(channels, 2 * (order.bit_length() - 1), 1))
 
-    def _detect(
+    def detect(
         self,
         y: Tensor,
         operator: LinkOperator,
@@ -57,18 +57,18 @@ class CNNDetector(EqualizingDetector):
         noise_var: Tensor,
         prior: Tensor | None,
     ) -> Tensor:
-        symbols, grid = operator._symbols, operator.grid
-        if symbols.domain != "delay-doppler" or symbols.cells is None:
+        symbols, grid = operator.symbols, operator.grid
+        if not symbols.on_delay_rows or symbols.cells is None:
             raise ValueError("CNNDetector needs OTFS without a precoder; use NeuralDetector")
         if constellation.order != self.order:
             raise ValueError(
                 f"this CNNDetector was built for {self.order} points, got {constellation.order}"
             )
-        equalizer = Equalizer(self._solver, operator, noise_var)
+        equalizer = self._equalizer(operator, noise_var)
         start = self._first_prior(equalizer, constellation, prior)
-        evidence = self._equalize(equalizer, operator._front_end.from_cells(y), *start)
+        evidence = self._linear_step(equalizer, operator.layout.from_cells(y), *start)
         estimate, precision = evidence.estimate, equalizer.spread(evidence.precision)
-        soft, _ = evidence.belief(constellation, prior)
+        soft, _ = evidence.posterior(constellation, prior)
         level = operator.power().unsqueeze(-1) + noise_var
         unexplained = operator.adjoint(y - operator(soft)) / (level * noise_var).sqrt()
         on_symbols = [_bounded(estimate), soft, _bounded(unexplained)]

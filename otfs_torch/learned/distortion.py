@@ -14,7 +14,7 @@ class LearnedDistortion(Distortion):
     """Predicts the distortion of each sample from its estimate, with no model of the amplifier.
 
     It assumes only that the distortion has no memory and does not depend on the carrier's phase:
-    `d = s·f(|s|, doubt)`, with a complex f. Untrained, it predicts none.
+    `d = s·f(|s|, variance)`, with a complex f. Untrained, it predicts none.
 
     Args:
         hidden: the network's width.
@@ -39,5 +39,5 @@ class LearnedDistortion(Distortion):
         features = [energy / 2 - 0.5, 2 * energy.log1p() - 1, 3 * (variance + 1e-4).sqrt() - 1]
         real, imag, rest = self.network(features)
         expected = mean * torch.complex(real, imag) / 5
-        # What cannot be predicted grows with the doubt, from a floor.
+        # What cannot be predicted grows with the variance, from a floor.
         return expected, magnitude(rest.mean(-1, keepdim=True)) * (variance + 1e-3).sqrt() / 20

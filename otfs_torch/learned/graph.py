@@ -92,23 +92,23 @@ class PairGraph(nn.Module):
             return zeros.scatter_add(-1, edges.target.expand(values.shape), values)
 
         with torch.no_grad():
-            belief = logits.softmax(0)
-            doubt = log_feature(1.001 - belief.amax(0)) + 1
+            posterior = logits.softmax(0)
+            uncertainty = log_feature(1.001 - posterior.amax(0)) + 1
             trust = log_feature(evidence[1]) - 0.5
             crowding = total(strength)
-            at_target = belief.gather(-1, edges.target.expand(messages.shape))
+            at_target = posterior.gather(-1, edges.target.expand(messages.shape))
             dissent = (-(at_target * messages).sum(0)).log1p()
-            of_source = [doubt, trust, log_feature(evidence[1] * prior[1])]
+            of_source = [uncertainty, trust, log_feature(evidence[1] * prior[1])]
             features = [3 * strength - 1, dissent, (-messages.amin(0)).log1p() - 1]
             features += [values.gather(1, edges.source) for values in of_source]
-            features += [values.gather(1, edges.target) for values in (doubt, crowding - 1)]
+            features += [values.gather(1, edges.target) for values in (uncertainty, crowding - 1)]
         (weight,) = self.edge(features, stage)
         # A weight below 0 or above 1 makes the iteration chaotic.
         weight = weight.tanh()
         correction = total(weight.where(weight >= 0, weight / 10) * messages)
         with torch.no_grad():
-            shift = ((logits + correction).softmax(0) - belief).abs().sum(0)
-            features = [doubt, trust, crowding - 1, total(dissent).log1p(), shift]
+            shift = ((logits + correction).softmax(0) - posterior).abs().sum(0)
+            features = [uncertainty, trust, crowding - 1, total(dissent).log1p(), shift]
         own, others = self.node(features, stage)
         return factor(own, reach=1) * logits + factor(others, reach=0.5) * correction
 

@@ -2,31 +2,42 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_count, check_number, is_traced, warn
-from otfs_torch.detectors.base import floored
+from otfs_torch._checks import check_count, check_number, check_type, is_traced, warn
 from otfs_torch.detectors.distortion import Distortion
-from otfs_torch.detectors.ep import DEFAULT_DAMPING
-from otfs_torch.detectors.ep_messages import Evidence, hedged
-from otfs_torch.detectors.equalizing import EqualizingDetector
-from otfs_torch.estimation.reception import ChannelEstimate, SoftSymbols
+from otfs_torch.detectors.ep_loop import DEFAULT_DAMPING, EPLoop, EPState
+from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator
 from otfs_torch.learned.correction import check_width
 from otfs_torch.learned.graph import PairGraph, exact_edges, shared_edges
 from otfs_torch.learned.refiner import ChannelRefiner
 from otfs_torch.learned.steps import StepNetworks, step_features
-from otfs_torch.linear.equalizer import DEFAULT_TOLERANCE, Equalizer
+from otfs_torch.linear.dense_solver import DenseSolver
+from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.modem.constellations import Constellation, bit_llrs, moments
+from otfs_torch.linear.solver_choice import choose_solver
+from otfs_torch.modem.constellations import Constellation, SoftSymbols, bit_llrs, moments
 
 _MOST_NEIGHBOURS = 4096
 _MOST_ITERATIONS = 1000
 _MOST_ROW_DAMPING = 0.9
 
 
-class NeuralDetector(EqualizingDetector):
+@dataclass(eq=False)
+class _State(EPState):
+    """`trust` is a factor on the next step's precision, and `logits` are the graph's."""
+
+    steps: StepNetworks | None = None
+    channel: ChannelEstimate | None = None
+    trust: Tensor | None = None
+    logits: Tensor | None = None
+    shift: float | Tensor = 0
+
+
+class NeuralDetector(EPLoop):
     """Unrolled EP with learned parts. Untrained, it equals `EPDetector` of the same settings.
 
     It is called as every `Detector` is. Its networks see only local, normalised quantities, so one
@@ -50,6 +61,8 @@ class NeuralDetector(EqualizingDetector):
             has only the pilot.
         hidden: the width of the networks.
         order: the constellation size that it is trained for. Another one draws a warning.
+        layer_llrs: while it is being trained, return the LLRs of every iteration as `[L, B, bits]`,
+            so that the loss supervises each.
 
     The other arguments are those of `LMMSEDetector`.
 
@@ -76,16 +89,24 @@ class NeuralDetector(EqualizingDetector):
         solver: str = "auto",
         tolerance: float = DEFAULT_TOLERANCE,
         cg_steps: int | None = None,
+        layer_llrs: bool = False,
     ) -> None:
-        super().__init__(solver, tolerance, cg_steps, distortion)
-        self.iterations = check_count("iterations", iterations)
-        self.damping = check_number("damping", damping, positive=True, maximum=1)
+        check_number("iterations", check_count("iterations", iterations), maximum=_MOST_ITERATIONS)
+        super().__init__(
+            iterations,
+            damping,
+            solver=solver,
+            tolerance=tolerance,
+            cg_steps=cg_steps,
+            distortion=distortion,
+        )
+        check_type("layer_llrs", layer_llrs, bool)
+        self.layer_llrs = layer_llrs
         self.learn_steps = learn_steps
         self.graph_neighbours = check_count("graph_neighbours", graph_neighbours, 0)
         self.hidden = check_width(hidden)
         self.order = None if order is None else check_count("order", order, 2)
         check_number("graph_neighbours", graph_neighbours, maximum=_MOST_NEIGHBOURS)
-        check_number("iterations", iterations, maximum=_MOST_ITERATIONS)
         for step in refine_channel_at:
             check_count("a step in refine_channel_at", step, 0)
             check_number("a step in refine_channel_at", step, maximum=iterations - 1)
@@ -98,13 +119,21 @@ class NeuralDetector(EqualizingDetector):
         self.graph = PairGraph(hidden, iterations) if graph_neighbours else None
         self.refiner = ChannelRefiner(hidden, self.refine_channel_at) if refine_channel_at else None
 
+    @property
+    def estimates_channel(self) -> bool:
+        return self.refiner is not None
+
     def mark_trained_on(self, operator: LinkOperator) -> None:
         """Set `needs_shared_variances` for weights that are trained on links like `operator`."""
-        self.needs_shared_variances = self._solver.shares_variances(operator)
+        self.needs_shared_variances = self._shares_variances(operator)
+
+    def _shares_variances(self, operator: LinkOperator) -> bool:
+        is_dense = choose_solver(self.solver, operator) is DenseSolver
+        return operator.symbols.shares_variances and not is_dense
 
     def _steps_for(self, operator: LinkOperator) -> StepNetworks | None:
         steps = self.steps
-        if not steps or not self.needs_shared_variances or self._solver.shares_variances(operator):
+        if not steps or not self.needs_shared_variances or self._shares_variances(operator):
             return steps
         if self.training and torch.is_grad_enabled() and steps.last.bias.requires_grad:
             self.needs_shared_variances = False
@@ -117,126 +146,102 @@ class NeuralDetector(EqualizingDetector):
             )
         return None
 
-    def _detect(
+    def begin(
         self,
         y: Tensor,
         operator: LinkOperator,
         constellation: Constellation,
         noise_var: Tensor,
         prior: Tensor | None,
-    ) -> Tensor:
+    ) -> EPState:
         if self.order not in (None, constellation.order) and not is_traced():
             warn(f"this detector was trained for {self.order} points, not {constellation.order}")
-        reception, steps = operator._reception, self._steps_for(operator)
-        equalizer = Equalizer(self._solver, operator, noise_var)
-        mean, variance = self._first_prior(equalizer, constellation, prior)
-        estimate: Tensor | None = None
-        belief: SoftSymbols | None = None
-        channel: ChannelEstimate | None = None
-        trust: Tensor | None = None
-        shift: float | Tensor = 0
-        for step in range(self.iterations):
-            if self.refiner and reception is not None and step in self.refine_channel_at:
-                channel = self.refiner(reception, channel, belief, step)
-                y, operator, total = reception.problem(channel)
-                noise_var = floored(total.unsqueeze(-1), operator)
-                equalizer = Equalizer(self._solver, operator, noise_var)
-            if step == 0 or step in self.refine_channel_at:
-                body = operator._front_end.from_cells(y)
-            linear = self._equalize(equalizer, body, mean, variance, estimate, belief)
-            estimate, is_last = linear.estimate, step == self.iterations - 1
-            if step == 0:
-                first = linear
-            is_checked = step > 0 and equalizer.pools_rows
-            evidence, misfit = linear, None
-            if is_checked or is_last:
-                misfit = linear.misfit(linear.belief(constellation, prior))
-                if is_checked:
-                    evidence = linear.checked(misfit, first)
-                if is_last and steps is not None:
-                    factor, shift = steps.finish(step_features(linear, variance, misfit))
-                    evidence = evidence.scaled(factor)
-            if trust is not None:
-                evidence = evidence.scaled(trust)
-            logits = None
-            if self.graph is not None:
-                logits = constellation.logits_from_evidence(*evidence.natural(), prior)
-                logits = self._with_graph(logits, linear, (mean, variance), y, constellation, step)
-            if is_last:
-                break
-            if logits is None:
-                belief = evidence.belief(constellation, prior)
-            else:
-                belief = moments(logits, constellation.points(y.dtype, y.device))
-            features = []
-            if steps is not None:
-                misfit = linear.misfit(belief) if misfit is None else misfit
-                features = step_features(linear, variance, misfit)
-            mean, variance, trust = self._pass_on(evidence, mean, variance, belief, features, step)
-        if logits is None:
-            llr = constellation.llr_from_evidence(*evidence.natural(), prior)
-        else:
-            llr = torch.stack(bit_llrs(logits), -1).flatten(-2)
-        if self.iterations == 1 or not evidence.needs_hedge:
-            return llr
-        return hedged(llr, constellation.llr_from_evidence(*first.natural(), prior), shift)
+        state = super().begin(y, operator, constellation, noise_var, prior)
+        known = state.body, state.equalizer, state.mean, state.variance
+        return _State(constellation, prior, y, *known, steps=self._steps_for(operator))
 
-    def _with_graph(
-        self,
-        logits: Tensor,
-        linear: Evidence,
-        gaussian: tuple[Tensor | None, Tensor],
-        y: Tensor,
-        constellation: Constellation,
-        step: int,
-    ) -> Tensor:
-        """`logits` corrected by the graph. `gaussian` is the prior that gave the `linear` step."""
+    def observe(self, state: EPState) -> None:
+        assert isinstance(state, _State)
+        operator, is_due = state.equalizer.operator, state.step in self.refine_channel_at
+        if self.refiner and is_due and isinstance(operator, EstimatedOperator):
+            reception = operator.reception
+            state.channel = self.refiner(reception, state.channel, state.posterior, state.step)
+            self.set_problem(state, *reception.problem(state.channel))
+
+    def equalize(self, state: EPState) -> None:
+        assert isinstance(state, _State)
+        super().equalize(state)
+        if state.steps is not None and state.step == self.iterations - 1:
+            factor, state.shift = state.steps.finish(self._features(state, None))
+            state.evidence = state.evidence.scaled(factor)
+        if state.trust is not None:
+            state.evidence = state.evidence.scaled(state.trust)
+        if self.graph is not None:
+            state.logits = self._graph_logits(state)
+
+    def denoise(self, state: EPState) -> None:
+        assert isinstance(state, _State)
+        if state.logits is None:
+            super().denoise(state)
+        else:
+            points = state.constellation.points(state.y.dtype, state.y.device)
+            state.posterior = moments(state.logits, points)
+
+    def pass_on(self, state: EPState) -> None:
+        assert isinstance(state, _State)
+        if state.steps is None or state.posterior is None:
+            super().pass_on(state)
+            return
+        evidence, (mean, variance) = state.evidence, state.posterior
+        variance, slope = state.equalizer.pool(variance), evidence.in_units(variance)
+        # Left free, training drives the rows' variances apart, for hardly fewer errors and half as
+        # many conjugate-gradient steps again.
+        rows = state.equalizer.solver.pools_rows
+        most = max(self.damping, _MOST_ROW_DAMPING) if rows else 1
+        features, progress = self._features(state, state.posterior), variance / state.variance
+        learned = state.steps.update(features, slope, progress, state.step, by_frame=rows)
+        damping = (
+            self.damping * learned.mean_damping,
+            (self.damping * learned.variance_damping).clamp_max(most),
+        )
+        before, variance = (state.mean, state.variance), variance * learned.variance
+        after = evidence.next_prior(before, mean, variance, slope * learned.slope, damping)
+        (state.mean, state.variance), state.trust = after, learned.trust
+
+    def llrs(self, state: EPState) -> Tensor:
+        assert isinstance(state, _State)
+        if state.logits is None:
+            llr = state.constellation.llr_from_evidence(*state.evidence.natural(), state.prior)
+        else:
+            llr = torch.stack(bit_llrs(state.logits), -1).flatten(-2)
+        return self._calibrated(llr, state, state.shift)
+
+    def _features(self, state: EPState, posterior: SoftSymbols | None) -> list[Tensor]:
+        linear, misfit = state.linear, state.misfit
+        if misfit is None:
+            misfit = linear.misfit(posterior or linear.posterior(state.constellation, state.prior))
+        return step_features(linear, state.variance, misfit)
+
+    def _graph_logits(self, state: EPState) -> Tensor:
         assert self.graph is not None
-        equalizer, estimate = linear.equalizer, linear.estimate
+        equalizer, constellation = state.equalizer, state.constellation
+        estimate = state.linear.estimate
+        logits = constellation.logits_from_evidence(*state.evidence.natural(), state.prior)
         precision, variance = (
             equalizer.spread(part).expand(estimate.shape)
-            for part in (linear.precision, gaussian[1])
+            for part in (state.linear.precision, state.variance)
         )
-        if equalizer.inverse is not None:
-            edges = exact_edges(equalizer.inverse, self.graph_neighbours)
+        if equalizer.solver.covariance is not None:
+            edges = exact_edges(equalizer.solver.covariance, self.graph_neighbours)
         else:
             # E symbols on one observation give each of them E·(E − 1) neighbours in all.
             count = math.ceil(0.5 + math.sqrt(self.graph_neighbours + 0.25))
-            graph = equalizer.operator.couplings(y, count)
+            graph = equalizer.operator.couplings(state.y, count)
             edges = shared_edges(graph, variance / (1 + variance * precision), equalizer.noise_var)
-        mean = torch.zeros_like(estimate) if gaussian[0] is None else gaussian[0]
+        mean = torch.zeros_like(estimate) if state.mean is None else state.mean
         return self.graph(
-            logits, edges, (estimate, precision), (mean, variance), constellation, step
+            logits, edges, (estimate, precision), (mean, variance), constellation, state.step
         )
-
-    def _pass_on(
-        self,
-        evidence: Evidence,
-        mean: Tensor | None,
-        variance: Tensor,
-        belief: SoftSymbols,
-        features: list[Tensor],
-        step: int,
-    ) -> tuple[Tensor, Tensor, Tensor | None]:
-        """The next step's prior mean and variance, and a factor on its precision.
-
-        Without `features`, they are EP's.
-        """
-        doubt, slope = evidence.equalizer.pool(belief[1]), evidence.in_units(belief[1])
-        damping: tuple[float | Tensor, float | Tensor] = self.damping, self.damping
-        trust = None
-        if self.steps is not None and features:
-            # Left free, training drives the rows' variances apart, for hardly fewer errors and
-            # half as many conjugate-gradient steps again.
-            rows = evidence.equalizer.pools_rows
-            most = max(self.damping, _MOST_ROW_DAMPING) if rows else 1
-            learned = self.steps.update(features, slope, doubt / variance, step, by_frame=rows)
-            slope, doubt, trust = slope * learned.slope, doubt * learned.variance, learned.trust
-            damping = (
-                self.damping * learned.mean_damping,
-                (self.damping * learned.variance_damping).clamp_max(most),
-            )
-        return *evidence.next_prior((mean, variance), belief[0], doubt, slope, damping), trust
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}"

@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from otfs_torch._tensors import cholesky_factor, matmul, power
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.estimation.estimators import fitted_prior
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception, SoftSymbols
+from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.estimation.sparse_doppler import evidence_by_delay, ray_coefficients
 from otfs_torch.learned.correction import Correction, factor, log_feature, magnitude
+from otfs_torch.modem.constellations import SoftSymbols
 
 # Keeps a strong path's spectrum a few tones wide, since the path lies between them.
 _SHARPEST_PEAK = 100
@@ -35,11 +36,11 @@ class ChannelRefiner(nn.Module):
         self,
         reception: PilotReception,
         before: ChannelEstimate | None,
-        belief: SoftSymbols | None,
+        posterior: SoftSymbols | None,
         step: int,
     ) -> ChannelEstimate:
-        """The estimate for `step`, from the pilot, the symbols' `belief` and the one `before`."""
-        coefficients, error_var = self._estimate(reception, belief)
+        """The estimate for `step`, from the pilot, the symbols' `posterior` and that `before`."""
+        coefficients, error_var = self._estimate(reception, posterior)
         channel = reception.model.channel(coefficients)
         if self.uptake is not None and before is not None:
             share = (3 * self.uptake[self._aided.index(step)]).tanh().to(error_var.dtype)

@@ -51,6 +51,6 @@ class StepNetworks(nn.Module):
         return Factors(*factor(self.between(features, step), reach=1.5))
 
     def finish(self, features: list[Tensor]) -> tuple[Tensor, Tensor]:
-        """A factor on the last step's precision, and the shift `[B, 1]` that `hedged` takes."""
+        """A factor on the last step's precision, and `mixed_with_linear`'s shift `[B, 1]`."""
         trust, shift = self.last(features)
         return factor(trust), 3 * shift.mean(-1, keepdim=True).tanh()

@@ -1,6 +1,6 @@
 """How delay rows disturb each other, so that each can have a prior variance of its own.
 
-On a flat channel a row disturbs only itself, and on a rich one many rows share the doubt.
+On a flat channel a row disturbs only itself, and on a rich one many rows share the interference.
 """
 
 import torch
@@ -10,8 +10,8 @@ from otfs_torch._tensors import power
 from otfs_torch.modem.symbol_map import SymbolMap
 
 _LEVELS = 7
-# Rows couple as they do midway through EP, when doubt is this many times the noise.
-_TYPICAL_DOUBT = 10
+# Rows couple as they do midway through EP, when the prior variance is this many times the noise.
+_TYPICAL_SNR = 10
 
 
 class RowCoupling:
@@ -22,7 +22,7 @@ class RowCoupling:
     `[B, times, frequencies]`.
 
     Attributes:
-        sampling_error: `[B, 1]`, the relative standard deviation of `felt` for powers of noise.
+        sampling_error: `[B, 1]`, the relative standard deviation of `average` for powers of noise.
     """
 
     def __init__(self, symbols: SymbolMap, powers: Tensor) -> None:
@@ -32,7 +32,7 @@ class RowCoupling:
         self._total = self._convolved(shares.new_ones(1, self._rows)).clamp_min(1e-6)
         self.sampling_error = (shares.square().sum(-1, True) / symbols.grid.num_doppler).sqrt()
 
-    def felt(self, values: Tensor) -> Tensor:
+    def average(self, values: Tensor) -> Tensor:
         """For each row, the weighted mean of `[B, rows]` values over the rows that disturb it."""
         return self._convolved(values).clamp_min(0) / self._total
 
@@ -43,7 +43,7 @@ class RowCoupling:
     def _shares(self, powers: Tensor) -> Tensor:
         """`[B, period]`, by the distance between the rows."""
         level = powers.mean((1, 2), keepdim=True).clamp_min(1e-30)
-        unexplained = (1 + _TYPICAL_DOUBT * (powers / level)).reciprocal()
+        unexplained = (1 + _TYPICAL_SNR * (powers / level)).reciprocal()
         # The mean is each symbol's own variance, which is no interference.
         by_lag = power(torch.fft.fft(unexplained - unexplained.mean((1, 2), keepdim=True)))
         bins = by_lag.shape[-1]

@@ -1,27 +1,29 @@
 """The link from data symbols to the received grid as one matrix-free linear map."""
 
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_memory, check_signal
-from otfs_torch._tensors import power, take_frames
+from otfs_torch._checks import check_memory, check_signal, noise_variance
+from otfs_torch._tensors import power, real_dtype, take_frames
 from otfs_torch.channel.response import Response
-from otfs_torch.linear.couplings import Couplings, strongest_couplings
-from otfs_torch.modem.layout import FrontEnd
+from otfs_torch.linear.couplings import Couplings, rectangular_taps, strongest_couplings
+from otfs_torch.modem.layout import Layout
+from otfs_torch.modem.sparsity import BodyTaps, body_samples
 from otfs_torch.modem.symbol_map import SymbolMap
 
-if TYPE_CHECKING:
-    from otfs_torch.estimation.reception import PilotReception
+_NOISE_FLOOR = {torch.float32: 1e-6, torch.float64: 1e-10}
+_SMALLEST_NOISE = 1e-20
 
 
 class LinkOperator:
     """A in `y = A·x + w`: precoder, modulator, channel and demodulator, for B frames.
 
-    `Link.receive` hands one to its detector, and `Link.operator` builds one. x is `[B, K]`, and y
-    is `[B, M, N]` for OTFS or `[B, N, M]` for OFDM; both may have more axes in front. The noise w
-    is white. Gradients reach the channel, the pulses and the precoder.
+    `Link.receive` hands one to its detector, and `Link.operator` builds one; the constructor is
+    not public. x is `[B, K]`, and y is `[B, M, N]` for OTFS or `[B, N, M]` for OFDM; both may have
+    more axes in front. The noise w is white. Gradients reach the channel, the pulses, the waveform
+    and the precoder.
 
     Attributes:
         grid: the frame.
@@ -29,53 +31,108 @@ class LinkOperator:
         num_symbols: K.
         dtype: complex64 or complex128.
         device: where the channel is.
+        layout: the stages on both sides of the channel.
+        symbols: the first of them, from x to the sent body.
+        response: the channel, with `forward` and `adjoint` on waveforms `[..., B, T]`.
+        check_values: whether the values of arguments are checked, which reads the device.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> paths = ot.Paths(torch.tensor([[1, 0.5j]]), torch.tensor([0, 2]), torch.tensor([0, 1]))
+        >>> operator = ot.Link(ot.Grid(8, 4, "cp", 2)).operator(paths)
+        >>> x = torch.randn(1, 32, dtype=torch.complex64)
+        >>> torch.allclose(operator.gram(x), operator.adjoint(operator(x)), atol=1e-5)
+        True
     """
 
     def __init__(
         self,
-        front_end: FrontEnd,
+        layout: Layout,
         response: Response,
         num_frames: int,
         dtype: torch.dtype,
         device: torch.device,
-        reception: "PilotReception | None" = None,
+        check_values: bool = False,
+        power_map: Tensor | None = None,
     ) -> None:
-        self.grid = front_end.grid
-        self.num_frames = num_frames
-        self.num_symbols = front_end.symbols.num_symbols
-        self.dtype = dtype
-        self.device = device
-        self._front_end = front_end
-        self._response = response
-        self._reception = reception
-        self._power_map: Tensor | None = None
-        # `Link.receive` has checked its input already; a user who calls a detector has not.
-        self._check_values = False
+        self.grid, self.layout, self.symbols = layout.grid, layout, layout.symbols
+        self.response = response
+        self.num_frames, self.num_symbols = num_frames, layout.symbols.num_symbols
+        self.dtype, self.device = dtype, device
+        self.check_values = check_values
+        self._power_map = power_map
 
     def forward(self, symbols: Tensor) -> Tensor:
         """A·x: `[..., B, K]` to the received grid."""
-        check_signal("symbols", symbols, (self.num_symbols,), "data symbols")
-        self._check_frames("symbols", symbols, 1)
-        return self._front_end.to_cells(self._to_body(symbols))
+        self._check_symbols(symbols)
+        return self.layout.to_cells(self.to_body(symbols))
 
     __call__ = forward
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Aᴴ·y: the received grid to `[..., B, K]`."""
-        check_signal("y", y, self._front_end.cell_shape, "the received grid")
+        check_signal("y", y, self.layout.cell_shape, "the received grid")
         self._check_frames("y", y, 2)
-        return self._from_body(self._front_end.from_cells(y))
+        return self.from_body(self.layout.from_cells(y))
+
+    def gram(self, symbols: Tensor) -> Tensor:
+        """AᴴA·x for `[..., B, K]`. It skips the demodulator, which is unitary."""
+        self._check_symbols(symbols)
+        return self.from_body(self.to_body(symbols))
+
+    def to_body(self, symbols: Tensor) -> Tensor:
+        """`forward` short of the demodulator: `[..., B, K]` to the body `[..., B, M·N]`."""
+        return self.propagate(self.layout.send(self.symbols.forward(symbols)))
+
+    def from_body(self, body: Tensor) -> Tensor:
+        """The adjoint of `to_body`."""
+        waveform = self.response.adjoint(self.layout.collect_adjoint(body))
+        return self.symbols.adjoint(self.layout.send_adjoint(waveform))
+
+    def propagate(self, waveform: Tensor) -> Tensor:
+        """Any sent waveform `[..., B, T]` to the body `[..., B, M·N]` that is received."""
+        return self.layout.collect(self.response.forward(waveform))
+
+    def without_pilot(self, y: Tensor) -> Tensor:
+        """The received grids `y` less what the channel makes of the pilot, if there is one."""
+        layout = self.layout
+        if layout.pilot_cells is None:
+            return y
+        return y - layout.to_cells(self.propagate(layout.send(layout.pilot_body())))
 
     def to_dense(self) -> Tensor:
         """A as `[B, M·N, K]`, its rows in the order of `y.flatten(-2)`. For small grids."""
-        self._check_size(self.num_symbols)
+        check_columns(self, self.num_symbols)
         identity = torch.eye(self.num_symbols, dtype=self.dtype, device=self.device)
         columns = self.forward(identity.unsqueeze(1)).flatten(-2)
         return columns.permute(1, 2, 0).expand(self.num_frames, -1, -1)
 
+    def transfer(self, times: int, bins: int) -> Tensor:
+        """H(t, f) as `[B, times, bins]`, or `[1, times, bins]` if the frames share a channel.
+
+        t is the centre of each of `times` equal stretches of the body, and f is in FFT order.
+        """
+        index = torch.arange(times, device=self.device)
+        centres = (2 * index + 1) * self.grid.num_cells // (2 * times)
+        return self.response.spectrum_at(body_samples(self.grid, centres), bins)
+
+    def power_map(self) -> Tensor:
+        """|H(t, f)|² in the shape of `transfer`, as finely as the symbols need it."""
+        if self._power_map is None:
+            self._power_map = power(self.transfer(*self.symbols.resolution()))
+        return self._power_map
+
     def power(self) -> Tensor:
         """The channel's mean power gain in each frame, `[B]`."""
-        return self._powers().mean((1, 2)).expand(self.num_frames)
+        return self.power_map().mean((1, 2)).expand(self.num_frames)
+
+    def taps(self, y: Tensor) -> BodyTaps:
+        """The channel between the sent and the received body, for the frames of `y`.
+
+        Raises:
+            ValueError: a pulse is not rectangular.
+        """
+        return rectangular_taps(self.layout, self.grid, self.response, y)
 
     def couplings(self, y: Tensor, count: int) -> Couplings:
         """A's `count` strongest entries a row, in the domain where it is sparse.
@@ -83,45 +140,23 @@ class LinkOperator:
         Raises:
             ValueError: there is no such domain, as behind a precoder that spreads its symbols.
         """
-        return strongest_couplings(self._front_end, self._response, y, count)
+        return strongest_couplings(self.layout, self.response, y, count)
 
-    @property
-    def _symbols(self) -> SymbolMap:
-        return self._front_end.symbols
+    def select(self, frames: Tensor) -> "LinkOperator":
+        """The operator of some frames, whose indices `frames` lists."""
+        layout = replace(self.layout, symbols=self.symbols.select(frames))
+        known = None if self._power_map is None else take_frames(self._power_map, frames)
+        where = len(frames), self.dtype, self.device
+        return LinkOperator(layout, self.response.select(frames), *where, self.check_values, known)
 
-    def _to_body(self, symbols: Tensor) -> Tensor:
-        return self._propagate(self._front_end.send(self._symbols.forward(symbols)))
+    def with_symbols(self, symbols: SymbolMap) -> "LinkOperator":
+        """The same channel behind another map from symbols to the body."""
+        layout = replace(self.layout, symbols=symbols)
+        return LinkOperator(layout, self.response, self.num_frames, self.dtype, self.device)
 
-    def _from_body(self, body: Tensor) -> Tensor:
-        waveform = self._response.adjoint(self._front_end.collect_adjoint(body))
-        return self._symbols.adjoint(self._front_end.send_adjoint(waveform))
-
-    def _propagate(self, waveform: Tensor) -> Tensor:
-        return self._front_end.collect(self._response.forward(waveform))
-
-    def _transfer(self, times: int, bins: int) -> Tensor:
-        """H(t, f) `[B, times, bins]` at the centres of equal stretches of the body."""
-        index = torch.arange(times, device=self.device)
-        centres = (2 * index + 1) * self.grid.num_cells // (2 * times)
-        return self._response.spectrum_at(self._front_end.body_samples(centres), bins)
-
-    def _powers(self) -> Tensor:
-        """|H(t, f)|² at the resolution that the symbol map asks for."""
-        if self._power_map is None:
-            self._power_map = power(self._transfer(*self._symbols.resolution()))
-        return self._power_map
-
-    def _with_symbols(self, symbols: SymbolMap) -> "LinkOperator":
-        front_end = self._front_end.with_symbols(symbols)
-        return LinkOperator(front_end, self._response, self.num_frames, self.dtype, self.device)
-
-    def _select(self, frames: Tensor) -> "LinkOperator":
-        front_end = self._front_end.with_symbols(self._symbols.select(frames))
-        response = self._response.select(frames)
-        chosen = LinkOperator(front_end, response, len(frames), self.dtype, self.device)
-        if self._power_map is not None:
-            chosen._power_map = take_frames(self._power_map, frames)
-        return chosen
+    def _check_symbols(self, symbols: Tensor) -> None:
+        check_signal("symbols", symbols, (self.num_symbols,), "data symbols")
+        self._check_frames("symbols", symbols, 1)
 
     def _check_frames(self, name: str, values: Tensor, axes: int) -> None:
         frames = values.shape[-axes - 1] if values.ndim > axes else 1
@@ -130,9 +165,35 @@ class LinkOperator:
                 f"{name} must have a frame axis of {self.num_frames}, got {list(values.shape)}"
             )
 
-    def _check_size(self, columns: int) -> None:
-        check_memory(
-            f"{self.num_frames:,} dense matrices of {self.grid.num_cells:,} × {columns:,}",
-            4 * self.num_frames * columns * self.grid.num_samples * self.dtype.itemsize,
-            "use a smaller batch, or the matrix-free solver 'cg'",
+
+def check_received(y: Tensor, operator: LinkOperator) -> None:
+    """Require one received grid for each of the operator's frames."""
+    check_signal("y", y, operator.layout.cell_shape, "the received grid")
+    if y.shape[:-2] != (operator.num_frames,):
+        raise ValueError(
+            f"y must have one frame axis of {operator.num_frames}, got shape {list(y.shape)}"
         )
+    if y.dtype != operator.dtype:
+        raise TypeError(f"y must have the operator's dtype {operator.dtype}, got {y.dtype}")
+
+
+def floored(noise_var: float | Tensor, operator: LinkOperator) -> Tensor:
+    """A number, `[B]` or `[B, 1]` as `[B, 1]`, no lower than the arithmetic can resolve."""
+    if isinstance(noise_var, Tensor) and noise_var.shape[1:] == (1,):
+        noise_var = noise_var[:, 0]
+    batch, real = (operator.num_frames,), real_dtype(operator.dtype)
+    variance = noise_variance(noise_var, batch, operator.device, operator.check_values).to(real)
+    if operator.num_frames:
+        floor = _NOISE_FLOOR[real] * operator.power().detach()
+        variance = torch.maximum(variance, floor.clamp_min(_SMALLEST_NOISE))
+    return variance.unsqueeze(-1)
+
+
+def check_columns(operator: LinkOperator, columns: int) -> None:
+    """Refuse to build so many columns of A that they would pass the memory limit."""
+    frames, grid = operator.num_frames, operator.grid
+    check_memory(
+        f"{frames:,} dense matrices of {grid.num_cells:,} × {columns:,}",
+        4 * frames * columns * grid.num_samples * operator.dtype.itemsize,
+        "use a smaller batch, or the matrix-free solver 'cg'",
+    )

@@ -20,6 +20,9 @@ _ORDERS = (4, 16, 64, 256, 1024)
 # Keeps logits finite in float32 when the variance is 0.
 _SMALLEST_VARIANCE = 1e-20
 
+# The means and variances of symbols, each `[B, K]`.
+SoftSymbols = tuple[Tensor, Tensor]
+
 
 class Constellation(nn.Module):
     """Labelled points of zero mean and unit mean energy. Subclasses supply `points`.
@@ -42,6 +45,10 @@ class Constellation(nn.Module):
         self.bits_per_symbol = self.order.bit_length() - 1
         # Follows `.to()`, so that integer bits know their symbols' precision.
         self.register_buffer("_anchor", torch.zeros(0), persistent=False)
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Real zeros in the module's precision and on its device."""
+        return self._anchor.new_zeros(shape)
 
     def points(
         self, dtype: torch.dtype | None = None, device: torch.device | None = None

@@ -1,14 +1,15 @@
-"""Where the symbols of a user's precoder lie in time and frequency, found by sending each alone."""
+"""Where the symbols of a user's precoder or waveform lie in time and frequency, by measurement."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch._checks import is_readable, warn
 from otfs_torch._tensors import fft, matmul, phasor, power
 from otfs_torch.grid import Grid
+from otfs_torch.modem.symbol_map import SymbolMap
 
 _SAMPLES_AT_ONCE = 2**20
 # A delay within the padding turns the channel's phase by an eighth of a cycle across one band.
@@ -18,6 +19,10 @@ _SAMPLED = 32
 _NEARLY_EVEN = 1.1
 # 1 GiB, which holds a 5G slot of 1200 × 14.
 _MOST_SHARES = 2**28
+# Interference between symbols at −20 dB, which the predicted variances leave out.
+_NEARLY_ORTHONORMAL = 1e-2
+
+_Map = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,3 +102,77 @@ def probe_symbols(count: int, like: Tensor) -> Tensor:
     """A chirp `[1, count]`, which stands for any symbols and needs no random draw."""
     index = torch.arange(count, dtype=torch.float64, device=like.device)
     return phasor(index.square() * 2**-0.5, like.dtype).unsqueeze(0)
+
+
+class MeasuredPart(nn.Module):
+    """A part that can describe its linear map to the receiver by sending each symbol alone."""
+
+    _measured: tuple[Tensor, Footprints | None] | None = None
+
+    def _measured_map(self, grid: Grid, count: int, forward: _Map, adjoint: _Map) -> SymbolMap:
+        return _MeasuredMap(grid, count, forward, adjoint, self._footprints)
+
+    def _footprints(self, symbols: SymbolMap, like: Tensor) -> Footprints | None:
+        """Kept until the part changes, since measuring them sends every symbol once."""
+        probe = probe_symbols(symbols.num_symbols, like)
+        if not is_readable(like):
+            with torch.no_grad():
+                return find_footprints(symbols.forward, symbols.grid, probe)
+        # A tensor from inference mode could not serve a later training step.
+        with torch.inference_mode(False), torch.no_grad():
+            image, known = symbols.forward(probe), self._measured
+            if known is None or not _is_same(known[0], image):
+                if power(symbols.adjoint(image) - probe).mean() > _NEARLY_ORTHONORMAL:
+                    warn(
+                        f"{type(self).__name__}.adjoint does not undo forward, so its symbols are "
+                        "not orthonormal and their LLRs are not calibrated; pass solver='dense' "
+                        "to the detector"
+                    )
+                known = image, find_footprints(symbols.forward, symbols.grid, probe)
+                self._measured = known
+        return known[1]
+
+
+class _MeasuredMap(SymbolMap):
+    may_be_local = True
+    shares_variances = False
+
+    def __init__(
+        self,
+        grid: Grid,
+        count: int,
+        forward: _Map,
+        adjoint: _Map,
+        measure: Callable[[SymbolMap, Tensor], Footprints | None],
+    ) -> None:
+        super().__init__(grid, count)
+        self._forward, self._adjoint, self._measure = forward, adjoint, measure
+        self._found: list[Footprints | None] = []
+
+    def forward(self, symbols: Tensor) -> Tensor:
+        return self._forward(symbols)
+
+    def adjoint(self, body: Tensor) -> Tensor:
+        return self._adjoint(body)
+
+    def resolution(self) -> tuple[int, int]:
+        return 4 * self.grid.num_doppler, self.grid.num_delay
+
+    def pool(self, values: Tensor) -> Tensor:
+        footprints = self._footprints(values)
+        return super().pool(values) if footprints is None else footprints.pool(values)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        footprints = self._footprints(snr)
+        if footprints is None:
+            return super().precision(snr, prior_var)
+        return footprints.precision(snr.unflatten(1, (self.grid.num_doppler, -1)), prior_var)
+
+    def _footprints(self, like: Tensor) -> Footprints | None:
+        if not self._found:
+            self._found.append(self._measure(self, like))
+        return self._found[0]
+
+
+def _is_same(first: Tensor, second: Tensor) -> bool:
+    return (first.device, first.dtype) == (second.device, second.dtype) and first.equal(second)

@@ -1,71 +1,86 @@
-"""The fixed linear stages around the channel, as the receiver sees them."""
+"""One call's frame: where its symbols and pilot go, and the linear stages around the channel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from otfs_torch import functional
-from otfs_torch._tensors import fft, ifft, power
+from otfs_torch._tensors import power
 from otfs_torch.grid import Grid
 from otfs_torch.modem.symbol_map import SymbolMap
+from otfs_torch.modem.waveforms import Waveform
 
 
 @dataclass(frozen=True, eq=False)
-class FrontEnd:
-    """Symbols to waveform, and waveform to the received grid, for one call.
+class Layout:
+    """A frame's body, `symbols.forward(x) + pilot`, and its way to the waveform and back.
 
-    The received grid is `[M, N]` (delay, Doppler) for OTFS and `[N, M]` (symbol, subcarrier) for
-    OFDM. `receive_pulse` has been through `whitened`, so the noise on that grid is white.
+    `Link.layout` builds one for each call from the link's weights, so gradients reach them.
+
+    Attributes:
+        grid: the frame.
+        waveform: turns cells into the body.
+        symbols: turns data symbols into the body: the precoder's map, or the waveform's.
+        pilot_cells: the pilot's values, in the shape of the cells, or None.
+        transmit_pulse: None if it is rectangular.
+        receive_pulse: likewise. It is scaled so that the noise on the received cells is white.
     """
 
     grid: Grid
-    waveform: str
+    waveform: Waveform
     symbols: SymbolMap
+    pilot_cells: Tensor | None
     transmit_pulse: Tensor | None
     receive_pulse: Tensor | None
 
     @property
     def is_rectangular(self) -> bool:
+        """Whether both pulses are."""
         return self.transmit_pulse is None and self.receive_pulse is None
 
     @property
     def cell_shape(self) -> tuple[int, int]:
-        return self.grid.shape if self.waveform == "otfs" else self.grid.shape[::-1]
+        """The shape of a received grid: `[M, N]` for OTFS and `[N, M]` for OFDM."""
+        return self.waveform.cell_shape(self.grid)
 
-    def with_symbols(self, symbols: SymbolMap) -> "FrontEnd":
-        return replace(self, symbols=symbols)
+    def pilot_body(self) -> Tensor:
+        """The pilot alone, `[1, M·N]`, of a layout that has one."""
+        assert self.pilot_cells is not None
+        return self.from_cells(self.pilot_cells.unsqueeze(0))
+
+    def body(self, symbols: Tensor) -> Tensor:
+        """Data symbols `[..., K]` to the body `[..., M·N]`, with the pilot."""
+        data = self.symbols.forward(symbols)
+        return data if self.pilot_cells is None else data + self.pilot_body()[0]
 
     def send(self, body: Tensor) -> Tensor:
-        return functional.add_prefix(body, self.grid, self.transmit_pulse)
+        """The body `[..., M·N]` to the waveform `[..., T]`: transmit pulse and prefixes."""
+        return self.waveform.add_prefix(body, self.grid, self.transmit_pulse)
 
-    def send_adjoint(self, waveform: Tensor) -> Tensor:
-        return functional.add_prefix_adjoint(waveform, self.grid, self.transmit_pulse)
+    def send_adjoint(self, sent: Tensor) -> Tensor:
+        """The adjoint of `send`."""
+        return self.waveform.add_prefix_adjoint(sent, self.grid, self.transmit_pulse)
 
-    def collect(self, waveform: Tensor) -> Tensor:
-        return functional.remove_prefix(waveform, self.grid, self.receive_pulse)
+    def collect(self, received: Tensor) -> Tensor:
+        """The received waveform `[..., T]` to its body `[..., M·N]`."""
+        return functional.remove_prefix(received, self.grid, self.receive_pulse)
 
     def collect_adjoint(self, body: Tensor) -> Tensor:
+        """The adjoint of `collect`."""
         return functional.remove_prefix_adjoint(body, self.grid, self.receive_pulse)
 
     def to_cells(self, body: Tensor) -> Tensor:
-        if self.waveform == "otfs":
-            return functional.zak(body, self.grid)
-        return fft(body.unflatten(-1, self.cell_shape))
+        """A body `[..., M·N]` to its cells."""
+        return self.waveform.demodulate(body, self.grid)
 
     def from_cells(self, cells: Tensor) -> Tensor:
-        if self.waveform == "otfs":
-            return functional.inverse_zak(cells)
-        return ifft(cells).flatten(-2)
+        """The inverse of `to_cells`."""
+        return self.waveform.modulate(cells, self.grid)
 
-    def demodulate(self, waveform: Tensor) -> Tensor:
-        return self.to_cells(self.collect(waveform))
-
-    def body_samples(self, positions: Tensor) -> Tensor:
-        """Where `positions` in the body lie in the waveform."""
-        grid = self.grid
-        symbol, row = positions // grid.num_delay, positions % grid.num_delay
-        return symbol * grid.symbol_period + grid.prefix_length + row
+    def demodulate(self, received: Tensor) -> Tensor:
+        """The received waveform `[..., T]` to the received grid."""
+        return self.to_cells(self.collect(received))
 
 
 def whitened(pulse: Tensor | None, grid: Grid) -> Tensor | None:

@@ -1,20 +1,20 @@
 """Pilot patterns: which cells are reserved, and what they carry."""
 
 import math
+from abc import ABC
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch._checks import check_choice, check_count, check_number
 from otfs_torch._tensors import phasor
 from otfs_torch.grid import Grid
 
 
-@dataclass(frozen=True)
-class Pilot:
-    """What every pilot pattern states: the limits of the channels that it is meant to measure."""
-
+@dataclass(frozen=True, eq=False)
+class _Pattern:
     max_delay: int
     max_doppler: float
     early_taps: int = 0
@@ -27,15 +27,71 @@ class Pilot:
         check_number("boost_db", self.boost_db, minimum=-60, maximum=60)
 
     def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
-        """The complex128 pilot values and the bool mask of reserved cells.
+        """The complex pilot values, and the bool mask of the cells that carry no data.
 
-        Both are `[M, N]` for `"otfs"` and `[N, M]` for `"ofdm"`.
+        Both have the shape of the named waveform's cells: `[M, N]` for `"otfs"` and `[N, M]` for
+        `"ofdm"`. A value outside the mask is added to the data.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define pattern")
+
+    def window(self, grid: Grid, reserved: Tensor) -> Tensor:
+        """The received cells that the channel is first estimated from, as a bool mask.
+
+        By default they are the `reserved` ones of `pattern`, or all if there are none.
+        """
+        return reserved if reserved.any() else ~reserved
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Pilot(_Pattern, nn.Module, ABC):
+    """Known symbols in each frame, from which the receiver estimates the channel.
+
+    A pilot of your own subclasses this and defines `pattern`. The link asks for it on every call,
+    so the values may come from parameters, which then train. The mask must stay the same. Data has
+    energy 1 in each cell, so scale the values to the energy of the cells that they displace.
+
+    Args:
+        max_delay: the latest path that it is meant to measure, in samples.
+        max_doppler: the largest Doppler shift, in bins.
+        early_taps: above 0, the estimators expect fractional delays.
+        boost_db: for `pattern` to apply, if it offers a boost.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> class Corner(ot.Pilot):
+        ...     def __init__(self):
+        ...         super().__init__(max_delay=1, max_doppler=1)
+        ...         self.row = torch.nn.Parameter(torch.eye(8)[0])
+        ...     def pattern(self, grid, waveform="otfs"):
+        ...         reserved = torch.arange(grid.num_delay)[:, None].expand(grid.shape) < 3
+        ...         row = self.row / self.row.norm() * 24**0.5
+        ...         return torch.nn.functional.pad(row[None], (0, 0, 1, 14)), reserved
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 1), pilot=Corner())
+        >>> [name for name, _ in link.named_parameters()]
+        ['pilot.row']
+    """
+
+    def __post_init__(self) -> None:
+        nn.Module.__init__(self)
+        super().__post_init__()
+
+    def __repr__(self) -> str:
+        return nn.Module.__repr__(self)
+
+    def extra_repr(self) -> str:
+        return f"max_delay={self.max_delay}, max_doppler={self.max_doppler:g}"
+
+
+# The fixed pilots are plain values, which count as `Pilot`s without being modules: a frozen module
+# would fail in any model that holds it, at the first `train()`.
+if TYPE_CHECKING:
+    _Fixed = Pilot
+else:
+    _Fixed = Pilot.register(type("_Fixed", (_Pattern,), {}))
 
 
 @dataclass(frozen=True)
-class EmbeddedPilot(Pilot):
+class EmbeddedPilot(_Fixed):
     """One OTFS pilot in a guard of zeros, carrying the energy of the cells that it displaces.
 
     With `span = max_delay + early_taps` the guard is the first `2·span + 1` delay rows, and the
@@ -83,9 +139,18 @@ class EmbeddedPilot(Pilot):
         values[row, column] = math.sqrt(int(reserved.sum())) * 10 ** (self.boost_db / 20)
         return values, reserved
 
+    def window(self, grid: Grid, reserved: Tensor) -> Tensor:
+        # The data's echoes fill the first rows, and the edges of a reduced guard.
+        window = reserved.clone()
+        window[: self.max_delay] = False
+        if self.guard == "reduced":
+            offset = torch.arange(grid.num_doppler) - self.position(grid)[1]
+            window[:, offset.abs() > math.ceil(self.max_doppler)] = False
+        return window
+
 
 @dataclass(frozen=True)
-class ScatteredPilot(Pilot):
+class ScatteredPilot(_Fixed):
     """OFDM pilots on every `spacing`-th subcarrier of every symbol, shifted by one each symbol.
 
     They have unit amplitude and chirp phases, which keep the peak power low. The other arguments

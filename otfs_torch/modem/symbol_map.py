@@ -7,7 +7,7 @@ apply it hundreds of times. Its hints let the receiver predict each symbol's err
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from otfs_torch import functional
@@ -24,9 +24,10 @@ class SymbolMap(ABC):
     The defaults describe orthonormal symbols that each cover the whole time-frequency plane.
 
     Attributes:
-        domain: where every symbol is one cell, if anywhere: `"delay-doppler"`, `"subcarriers"` or
-            `"spectrum"`. The channel is sparse there, which message passing needs.
-        cells: the flat index of each symbol in that domain.
+        cells: the flat index of each symbol's cell or tone, or None if symbols are mixed.
+        tone_length: if each symbol is one bin of a DFT over a stretch of the body, its length.
+        on_delay_rows: whether `cells` lie on an `[M, N]` grid whose row l is sent as sample l of
+            every OFDM symbol.
         num_rows: how many whole delay rows the symbols fill, in order, or 0 if they do not.
         row_period: after how many rows a delay wraps round.
         num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
@@ -36,8 +37,9 @@ class SymbolMap(ABC):
         spectral_power: `[1 or B, M·N]` power gain of each bin that `dual` leaves out, if any.
     """
 
-    domain: str | None = None
     cells: Tensor | None = None
+    tone_length = 0
+    on_delay_rows = False
     num_rows = 0
     num_blocks = 0
     prefers_blocks = False
@@ -51,10 +53,12 @@ class SymbolMap(ABC):
         self.row_period = grid.num_delay
 
     @abstractmethod
-    def forward(self, symbols: Tensor) -> Tensor: ...
+    def forward(self, symbols: Tensor) -> Tensor:
+        """Symbols `[..., K]` to the body `[..., M·N]`."""
 
     @abstractmethod
-    def adjoint(self, body: Tensor) -> Tensor: ...
+    def adjoint(self, body: Tensor) -> Tensor:
+        """The conjugate transpose of `forward`."""
 
     def dual(self) -> "SymbolMap":
         """A map D for which Dᴴ·(this map, without `spectral_power`) is close to the identity."""
@@ -107,14 +111,39 @@ class SymbolMap(ABC):
         return symbols.unflatten(-1, (self.num_blocks, -1))
 
     def from_blocks(self, blocks: Tensor) -> Tensor:
+        """The inverse of `to_blocks`."""
         return blocks.flatten(-2)
 
     def variances_to_blocks(self, values: Tensor) -> Tensor:
+        """Variances `[B, K]` in the order of `to_blocks`."""
         return values.unflatten(-1, (self.num_blocks, -1))
 
     def variances_from_blocks(self, values: Tensor) -> Tensor:
         """The blocks' values as `[B, G]`, in the form of `pool`."""
         return values.flatten(-2)
+
+
+class DataCells(nn.Module):
+    """Which cells carry data, from the bool `is_data` `[rows, columns]`.
+
+    Attributes:
+        index: `[K]`, into the flattened cells.
+        rows: the range of rows that the data fills, or None if it fills one only in part.
+        is_even: whether every row has as many.
+    """
+
+    index: Tensor
+
+    def __init__(self, is_data: Tensor) -> None:
+        super().__init__()
+        if not is_data.any():
+            raise ValueError("the pilot and its guard leave no cell for data; use a larger grid")
+        counts = is_data.sum(-1)
+        used = counts.nonzero()[:, 0]
+        first, stop = int(used[0]), int(used[-1]) + 1
+        self.rows = (first, stop) if is_data[first:stop].all() else None
+        self.is_even = bool((counts == counts[0]).all())
+        self.register_buffer("index", is_data.flatten().nonzero()[:, 0], persistent=False)
 
 
 class DopplerSpreadMap(SymbolMap):
@@ -136,7 +165,7 @@ class DopplerSpreadMap(SymbolMap):
 class DelayDopplerMap(DopplerSpreadMap):
     """Plain OTFS: symbols on the `cells` of the DD grid. `rows` is the range they fill, if any."""
 
-    domain = "delay-doppler"
+    on_delay_rows = True
     cells: Tensor
 
     def __init__(self, grid: Grid, cells: Tensor, rows: tuple[int, int] | None) -> None:
@@ -162,7 +191,6 @@ class DelayDopplerMap(DopplerSpreadMap):
 class SubcarrierMap(SymbolMap):
     """Plain OFDM: symbols on the `cells` of the TF grid, `even` if each symbol has as many."""
 
-    domain = "subcarriers"
     cells: Tensor
     prefers_blocks = True
     shares_variances = False
@@ -170,6 +198,7 @@ class SubcarrierMap(SymbolMap):
     def __init__(self, grid: Grid, cells: Tensor, even: bool) -> None:
         super().__init__(grid, len(cells))
         self.cells = cells
+        self.tone_length = grid.num_delay
         self.num_blocks = grid.num_doppler if even else 0
 
     def forward(self, symbols: Tensor) -> Tensor:

@@ -72,11 +72,9 @@ class BinMap(SymbolMap):
 class IdentityMixing(BinMap):
     """U = I: one symbol on each bin."""
 
-    domain = "spectrum"
-
     def __init__(self, grid: Grid, bins: Tensor) -> None:
         super().__init__(grid, len(bins), bins)
-        self.cells = bins
+        self.cells, self.tone_length = bins, grid.num_cells
 
     def mix(self, symbols: Tensor) -> Tensor:
         return symbols

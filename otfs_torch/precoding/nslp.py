@@ -20,7 +20,9 @@ from otfs_torch._tensors import (
     to_pairs,
     tones,
 )
+from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
+from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.column_maps import BinMap, DFTMixing, IdentityMixing, MatrixMixing
 from otfs_torch.precoding.masks import check_spectrum_mask
@@ -115,13 +117,13 @@ class NSLPPrecoder(Precoder):
 
     def forward(self, symbols: Tensor) -> Tensor:
         self._check_symbols(symbols)
-        columns = self._to_columns(self._symbol_map(symbols.dtype).mixed_pieces(symbols))
+        columns = self._to_columns(self.symbol_map(symbols.dtype).mixed_pieces(symbols))
         return ifft(columns).mul_(self._twiddles(1, symbols.dtype)).mT
 
     def adjoint(self, dd: Tensor) -> Tensor:
         self._check_grid(dd)
         columns = fft(dd.mT.contiguous() * self._twiddles(-1, dd.dtype))
-        return self._symbol_map(dd.dtype).unmix(gather(columns.flatten(-2), self._cells))
+        return self.symbol_map(dd.dtype).unmix(gather(columns.flatten(-2), self._cells))
 
     def read_out(self, dd: Tensor) -> Tensor:
         """The symbols `[..., num_symbols]` in the rows of a systematic grid `[..., M, N]`.
@@ -172,7 +174,9 @@ class NSLPPrecoder(Precoder):
         self.register_buffer("_symbol_cells", torch.cat(cells), persistent=False)
         return matrices
 
-    def _symbol_map(self, dtype: torch.dtype) -> BinMap:
+    def symbol_map(
+        self, dtype: torch.dtype, waveform: Waveform | None = None, response: Response | None = None
+    ) -> BinMap:
         if self.mixing == "identity":
             return IdentityMixing(self.grid, self._bins)
         if self.mixing == "dft":
@@ -224,7 +228,8 @@ class NSLPPrecoder(Precoder):
         energy = power(matrices).sum((1, 2)).where(count > 0, 1)
         return matrices * (count.sqrt() * energy.rsqrt()).view(-1, 1, 1)
 
-    def _settings(self) -> dict[str, Any]:
+    def constructor_arguments(self) -> dict[str, Any]:
+        """The arguments that no attribute of their name holds, for model files."""
         mixing: str | list[Tensor] = self.mixing
         if self.mixing == "given":
             padded = from_pairs(self.weights, torch.float64)

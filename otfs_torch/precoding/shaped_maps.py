@@ -22,24 +22,26 @@ class ShapedMap(BinMap):
 
     def __init__(self, grid: Grid, bins: Tensor, gains: Tensor | None) -> None:
         super().__init__(grid, len(bins), bins)
-        self._set_gains(gains)
+        self.gains = gains
+        if gains is not None:
+            self.spectral_power = self._spectral_power(gains)
 
     def mix(self, symbols: Tensor) -> Tensor:
-        return symbols if self._gains is None else symbols * self._gains
+        return symbols if self.gains is None else symbols * self.gains
 
     def unmix(self, values: Tensor) -> Tensor:
-        return values if self._gains is None else values * self._gains.conj()
+        return values if self.gains is None else values * self.gains.conj()
 
     def dual(self) -> SymbolMap:
-        if self._gains is None:
+        if self.gains is None:
             return self
         # The phases stay, and `spectral_power` stands for the magnitudes.
-        return self._with_gains(torch.sgn(self._gains).where(self._gains != 0, 1))
+        return self._with_gains(torch.sgn(self.gains).where(self.gains != 0, 1))
 
     def select(self, frames: Tensor) -> SymbolMap:
-        if self._gains is None or self._gains.ndim == 1:
+        if self.gains is None or self.gains.ndim == 1:
             return self
-        return self._with_gains(take_frames(self._gains, frames))
+        return self._with_gains(take_frames(self.gains, frames))
 
     def pool(self, values: Tensor) -> Tensor:
         return values
@@ -49,18 +51,16 @@ class ShapedMap(BinMap):
 
     def _shaped(self, snr: Tensor) -> Tensor:
         snr = gather(snr, self.bins)
-        return snr if self._gains is None else snr * power(self._gains).unsqueeze(-2)
+        return snr if self.gains is None else snr * power(self.gains).unsqueeze(-2)
 
-    def _set_gains(self, gains: Tensor | None) -> None:
-        self._gains = gains
-        if gains is not None:
-            powers = power(gains.detach()).reshape(-1, len(self.bins))
-            # A preconditioner's cell may straddle the mask's edge, which must not look like a fade.
-            self.spectral_power = 1 + scatter(powers - 1, self.bins, self.grid.num_cells)
+    def _spectral_power(self, gains: Tensor) -> Tensor:
+        powers = power(gains.detach()).reshape(-1, len(self.bins))
+        # A preconditioner's cell may straddle the mask's edge, which must not look like a fade.
+        return 1 + scatter(powers - 1, self.bins, self.grid.num_cells)
 
     def _with_gains(self, gains: Tensor) -> "ShapedMap":
         other = copy.copy(self)
-        other._set_gains(gains)
+        other.gains, other.spectral_power = gains, self._spectral_power(gains)
         return other
 
 
@@ -94,7 +94,7 @@ class SpreadMap(ShapedMap):
         return symbols if self._cancellation is None else self._cancellation.adjoint(symbols)
 
     def pool(self, values: Tensor) -> Tensor:
-        # Fades and bursts of doubt are local in time, so the mean is too.
+        # Fades and bursts of errors are local in time, so the mean is too.
         count = max(1, min(_MOST_POOLS, self.num_symbols // _POOLED_SYMBOLS))
         means = torch.stack([part.mean(-1) for part in values.tensor_split(count, -1)], -1)
         return _stretched(means, self.num_symbols)

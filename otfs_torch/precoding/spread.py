@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from otfs_torch import functional
 from otfs_torch._checks import check_choice, check_count, check_memory, check_number
 from otfs_torch._tensors import fft, from_pairs, ifft, power, to_pairs
+from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
+from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.cancellation import (
     Cancellation,
@@ -97,11 +99,11 @@ class SpreadPrecoder(Precoder):
 
     def forward(self, symbols: Tensor) -> Tensor:
         self._check_symbols(symbols)
-        return functional.zak(self._symbol_map(symbols.dtype).forward(symbols), self.grid)
+        return functional.zak(self.symbol_map(symbols.dtype).forward(symbols), self.grid)
 
     def adjoint(self, dd: Tensor) -> Tensor:
         self._check_grid(dd)
-        return self._symbol_map(dd.dtype).adjoint(functional.inverse_zak(dd))
+        return self.symbol_map(dd.dtype).adjoint(functional.inverse_zak(dd))
 
     def window(self) -> Tensor:
         """w: complex128 `[J]` with mean power 1, over the allowed bins by rising frequency."""
@@ -118,7 +120,9 @@ class SpreadPrecoder(Precoder):
             window = window * from_pairs(basis @ self.window_terms.double(), torch.float64).exp()
         return window * power(window).mean().rsqrt()
 
-    def _symbol_map(self, dtype: torch.dtype) -> SpreadMap:
+    def symbol_map(
+        self, dtype: torch.dtype, waveform: Waveform | None = None, response: Response | None = None
+    ) -> SpreadMap:
         window = self.window()
         if not self.reserved:
             return SpreadMap(self.grid, self._bins, window.to(dtype))

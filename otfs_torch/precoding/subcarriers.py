@@ -6,8 +6,10 @@ from torch import Tensor
 from otfs_torch import functional
 from otfs_torch._checks import check_type
 from otfs_torch._tensors import fft, gather, ifft, scatter
+from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.symbol_map import DopplerSpreadMap, SubcarrierMap, SymbolMap
+from otfs_torch.modem.waveforms import OFDM, Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.masks import check_mask, in_frequency_order
 
@@ -51,17 +53,18 @@ class SubcarrierPrecoder(Precoder):
 
     def forward(self, symbols: Tensor) -> Tensor:
         self._check_symbols(symbols)
-        return functional.zak(self._symbol_map(symbols.dtype).forward(symbols), self.grid)
+        return functional.zak(self.symbol_map(symbols.dtype).forward(symbols), self.grid)
 
     def adjoint(self, dd: Tensor) -> Tensor:
         self._check_grid(dd)
-        return self._symbol_map(dd.dtype).adjoint(functional.inverse_zak(dd))
+        return self.symbol_map(dd.dtype).adjoint(functional.inverse_zak(dd))
 
-    def _symbol_map(self, dtype: torch.dtype) -> SymbolMap:
+    def symbol_map(
+        self, dtype: torch.dtype, waveform: Waveform | None = None, response: Response | None = None
+    ) -> SymbolMap:
+        if isinstance(waveform, OFDM):
+            return SubcarrierMap(self.grid, self._cells, even=True)
         return _NarrowOTFS(self.grid, self._subcarriers)
-
-    def _ofdm_map(self, dtype: torch.dtype) -> SymbolMap:
-        return SubcarrierMap(self.grid, self._cells, even=True)
 
     def extra_repr(self) -> str:
         return f"{len(self._subcarriers)} of {self.grid.num_delay} subcarriers"

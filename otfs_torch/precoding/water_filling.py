@@ -10,6 +10,7 @@ from otfs_torch.channel.dd_channel import check_channel
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.channel.response import Response, build_response
 from otfs_torch.grid import Grid
+from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.masks import check_spectrum_mask, in_frequency_order
 from otfs_torch.precoding.shaped_maps import ShapedMap, SpreadMap
@@ -64,19 +65,23 @@ class WaterFillingPrecoder(Precoder):
 
     def _map_for(self, channel: Channel | None, like: Tensor, batch: torch.Size) -> ShapedMap:
         if channel is None or not like.numel():
-            return self._symbol_map(like.dtype)
+            return self.symbol_map(like.dtype)
         check_channel(channel, self.grid, like, False)
         if not expands_to(channel.batch_shape, batch):
             raise ValueError(
                 f"the channel's batch shape {list(channel.batch_shape)} does not match the "
                 f"frames' {list(batch)}"
             )
-        return self._adapted_map(build_response(channel, self.grid, batch, like.dtype), like.dtype)
+        response = build_response(channel, self.grid, batch, like.dtype)
+        return self.symbol_map(like.dtype, response=response)
 
-    def _symbol_map(self, dtype: torch.dtype) -> ShapedMap:
-        return (SpreadMap if self.spread else ShapedMap)(self.grid, self._bins, None)
+    def symbol_map(
+        self, dtype: torch.dtype, waveform: Waveform | None = None, response: Response | None = None
+    ) -> ShapedMap:
+        gains = None if response is None else self._gains(response).to(dtype)
+        return (SpreadMap if self.spread else ShapedMap)(self.grid, self._bins, gains)
 
-    def _adapted_map(self, response: Response, dtype: torch.dtype) -> ShapedMap:
+    def _gains(self, response: Response) -> Tensor:
         grid = self.grid
         index = torch.arange(_TIMES, device=self._bins.device)
         centres = grid.prefix_length + (2 * index + 1) * grid.num_cells // (2 * _TIMES)
@@ -84,8 +89,7 @@ class WaterFillingPrecoder(Precoder):
         snr = power(transfer.to(torch.complex128)).mean(1) * 10 ** (self.snr_db / 10)
         powers = _fill(snr.clamp_min(1e-9), self.goal)
         # The square root has no gradient at 0.
-        gains = powers.where(powers > 0, 1).sqrt() * (powers > 0)
-        return (SpreadMap if self.spread else ShapedMap)(grid, self._bins, gains.to(dtype))
+        return powers.where(powers > 0, 1).sqrt() * (powers > 0)
 
     def extra_repr(self) -> str:
         return f"snr_db={self.snr_db:g}, goal={self.goal!r}, spread={self.spread}"

@@ -75,7 +75,7 @@ def _autocorrelation(transmitter: Any, channel: Channel | None) -> Tensor:
     """E Σ_t s[t+τ]·conj(s[t]) of one frame, for τ from 0."""
     is_precoder = isinstance(transmitter, Precoder)
     # `Link` lies above this package, so it is known by what it offers.
-    if not is_precoder and not hasattr(transmitter, "_front_end"):
+    if not is_precoder and not hasattr(transmitter, "transmit_pulse"):
         raise TypeError(
             f"transmitter must be a Link or a Precoder, got {type(transmitter).__name__}"
         )
@@ -88,17 +88,16 @@ def _autocorrelation(transmitter: Any, channel: Channel | None) -> Tensor:
     device = state[0].device if state else torch.device("cpu")
     send: Callable[[Tensor], Tensor]
     if is_precoder:
-        symbols, send = precoder._symbol_map(_DTYPE), partial(functional.add_prefix, grid=grid)
+        symbols, send = precoder.symbol_map(_DTYPE), partial(functional.add_prefix, grid=grid)
     else:
-        front_end = transmitter._front_end(_DTYPE, channel)
-        symbols, send = front_end.symbols, front_end.send
+        layout = transmitter.layout(_DTYPE, channel)
+        symbols, send = layout.symbols, layout.send
     by_blocks = symbols.num_blocks > 2 and grid.padding != "rcp"
     pieces = (_block_responses if by_blocks else _responses)(symbols, send, device)
     correlation = _summed_correlation(pieces)
     if is_precoder or transmitter.pilot is None:
         return correlation
-    bits = torch.zeros(1, transmitter.num_bits, dtype=torch.float64, device=device)
-    pilot = transmitter.transmit(bits) - send(symbols.forward(transmitter.constellation(bits)))
+    pilot = send(layout.pilot_body())
     missing = grid.num_samples - len(correlation)
     return pad(correlation, (0, missing)) + _summed_correlation(iter([pilot]))
 

@@ -8,7 +8,7 @@ from explicit_sums import assert_near
 from link_cases import errors, send
 
 import otfs_torch as ot
-from otfs_torch.linear import normal_equations
+from otfs_torch.linear import preconditioner
 
 every_part = pytest.mark.parametrize("name", PARTS)
 # Tracing is slow, so each detector is compiled once.
@@ -18,7 +18,7 @@ COMPILED = ["LMMSE blocks", "EP", "MP", "MRC", "one-tap", "ML", "neural", "CNN",
 @pytest.fixture
 def _same_preconditioner(monkeypatch):
     """Tracers cannot fit its block length to the channel, and two steps have not converged."""
-    monkeypatch.setattr(normal_equations, "block_length", lambda operator: operator.grid.num_delay)
+    monkeypatch.setattr(preconditioner, "block_length", lambda operator: operator.grid.num_delay)
 
 
 def assert_same(actual, expected, share=1e-3):

@@ -3,7 +3,6 @@ import torch
 from link_cases import errors, predicted_errors, send
 
 import otfs_torch as ot
-from otfs_torch.linear.equalizer import Equalizer, Solver
 
 GRID = ot.Grid(32, 16, "cp", 6)
 NEARLY_FLAT = ot.FadingChannel("TDL-C", 500, delay_spread=300e-9)
@@ -13,13 +12,13 @@ BAND = ot.SubcarrierPrecoder(GRID, ot.subcarrier_mask(GRID, [(-180e3, 180e3)]))
 def equalizer_for(link, model, method, frames=4, noise_var=0.01):
     generator = torch.Generator().manual_seed(0)
     operator = link.operator(model.sample(link.grid, frames, generator=generator))
-    return Equalizer(Solver(method, 0.02, None), operator, torch.full((frames, 1), noise_var))
+    return ot.Equalizer(operator, noise_var, solver=method)
 
 
 def precision(equalizer, variance):
     operator = equalizer.operator
     body = torch.zeros(len(variance), operator.grid.num_cells, dtype=operator.dtype)
-    return equalizer(body, None, variance)[1]
+    return equalizer.pooled_step(body, None, variance)[1]
 
 
 @pytest.mark.parametrize("precoder", [None, BAND], ids=["plain", "subcarrier mask"])

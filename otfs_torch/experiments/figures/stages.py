@@ -43,7 +43,7 @@ def plot_stages(
     chosen = build_systems(scenario, {"shown": _uncoded({} if system is None else system)})["shown"]
     snr_db = scenario.benchmark.snr_db[-1] if snr_db is None else snr_db
     link, grid = chosen.link, scenario.grid
-    like = link.constellation._anchor
+    like = link.constellation.zeros()
     frames = scenario.draw(1, link.num_bits, snr_db, seed=seed, dtype=like.dtype).to(like.device)
     with torch.no_grad():
         sent = chosen.transmit(frames)
@@ -51,7 +51,7 @@ def plot_stages(
         llr = chosen.receive(received, frames)
         panels = _grid_panels("sent", sent, link) | _grid_panels("received", received, link, -1)
         operator = link.operator(frames.channel, received.dtype)
-        before = operator._symbols.adjoint(operator._front_end.collect(received))
+        before = operator.symbols.adjoint(operator.layout.collect(received))
         after = link.constellation.soft_symbols(llr)[0]
     errors = int(((llr > 0) != frames.bits).sum())
     points = partial(pictures.plot_constellation, constellation=link.constellation)
@@ -62,7 +62,9 @@ def plot_stages(
     if basis is not None:
         title = f"basis waveform of cell ({basis[0]}, {basis[1]})"
         panels[title] = partial(pictures.plot_basis_waveform, grid, *basis)
-    return _figure(panels, f"{scenario.name}: one {link.waveform.upper()} frame at {snr_db:g} dB")
+    return _figure(
+        panels, f"{scenario.name}: one {link.waveform_name.upper()} frame at {snr_db:g} dB"
+    )
 
 
 def _uncoded(system: SystemLike) -> SystemLike:

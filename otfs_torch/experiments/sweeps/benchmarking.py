@@ -241,7 +241,7 @@ class _Runner:
             snr_db,
             seed=sweep.seed,
             split=sweep.split,
-            dtype=system.link.constellation._anchor.dtype,
+            dtype=system.link.constellation.zeros().dtype,
             device=self.device,
         )
 

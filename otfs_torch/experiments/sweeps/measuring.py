@@ -13,6 +13,7 @@ from otfs_torch.experiments.metrics import cross_entropy
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.results import Point
 from otfs_torch.experiments.systems import System
+from otfs_torch.link import estimates_channel
 
 _COUNTS = ("bit_errors", "symbol_errors")
 _SUMS = (
@@ -46,7 +47,7 @@ def measure(
         raise ValueError(f"the system {name!r} returned NaN LLRs")
     wrong = (llr > 0) != frames.bits
     # A refiner's own estimate stays inside its detector, and the estimator's is not the one used.
-    refines = getattr(system.link.detector, "refiner", None) is not None
+    refines = estimates_channel(system.link.detector)
     estimates = with_nmse and not (system.bound or refines) and system.channel_for(frames) is None
     zeros = torch.zeros_like(frames.noise_var)
     figures = [

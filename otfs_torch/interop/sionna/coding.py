@@ -63,7 +63,7 @@ class CodedLink(nn.Module):
         self.link, self.code = link, LDPCCode() if code is None else code
         check_type("link", link, Link)
         check_type("code", self.code, LDPCCode)
-        codec = self._codec(link.constellation._anchor.device)
+        codec = self._codec(link.constellation.zeros().device)
         self.num_bits = codec.blocks * codec.k
 
     def encode(self, bits: Tensor) -> Tensor:
@@ -145,8 +145,8 @@ class _Codec:
     def extrinsic(self, llr: Tensor) -> Tensor:
         """What the code says of each of the link's bits, without that bit's own LLR."""
         llr = self._deinterleaved(llr)
-        news = self._by_block(self._to_codeword, llr, self._n, self._n) - llr
-        return self._interleaved(news.clamp(-_LARGEST_LLR, _LARGEST_LLR))
+        extrinsic = self._by_block(self._to_codeword, llr, self._n, self._n) - llr
+        return self._interleaved(extrinsic.clamp(-_LARGEST_LLR, _LARGEST_LLR))
 
     def _propagate(self, decoder: Any, llr: Tensor) -> Tensor:
         if llr.is_cpu and len(llr) > (most := max(1, _BITS_PER_CPU_BATCH // self._n)):

@@ -7,12 +7,20 @@ from torch import Tensor, nn
 
 from otfs_torch import functional
 from otfs_torch._checks import check_finite, check_memory
-from otfs_torch._tensors import from_pairs, matmul, power, real_dtype, to_pairs, tones
+from otfs_torch._tensors import (
+    complex_dtype,
+    from_pairs,
+    matmul,
+    real_dtype,
+    to_pairs,
+    tones,
+)
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.fading import jakes_nodes
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
 from otfs_torch.grid import Grid
-from otfs_torch.modem.pilots import EmbeddedPilot, Pilot
+from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.waveforms import Waveform
 
 # What a basis may leave out. The Doppler one must hold to 80 dB; a truncated sinc never does.
 _DOPPLER_REST = 1e-9
@@ -24,10 +32,19 @@ class PilotModel(nn.Module):
     """`taps[t, j] = Σ_d Σ_r θ[d,r]·delay_basis[j,d]·time_basis[r,t]`, and the prior of θ.
 
     Both bases are orthonormal (the time basis per sample), and are the eigenvectors of a channel
-    that is spread evenly over the pilot's delays, with Jakes fading up to its Doppler limit.
+    that is spread evenly over the pilot's delays, with Jakes fading up to its Doppler limit. They
+    have D and R vectors. A `Link` with a pilot builds one.
+
+    Attributes:
+        grid: the frame.
+        pilot: the link's.
+        delay_basis: `[lags, D]`, from the lag `first_lag`.
+        delay_prior: `[D]`, each vector's share of the channel's power.
+        time_prior: `[R]`, likewise.
+        is_data: which cells carry data, bool `[rows, columns]`.
+        window: the flat indices of the received cells that `Pilot.window` chose.
     """
 
-    is_measurable = True
     _values: Tensor
     _time_basis: Tensor
     delay_basis: Tensor
@@ -40,20 +57,18 @@ class PilotModel(nn.Module):
     _row_spread: Tensor
     _column_spread: Tensor
 
-    def __init__(self, grid: Grid, pilot: Pilot, waveform: str) -> None:
+    def __init__(self, grid: Grid, pilot: Pilot, waveform: Waveform) -> None:
         super().__init__()
-        self.grid, self.pilot = grid, pilot
-        values, reserved = pilot.pattern(grid, waveform)
-        _check_pattern(pilot, grid, waveform, values, reserved)
-        values = values.to(torch.complex128)
-        is_data, window = ~reserved, reserved.clone()
-        if waveform == "otfs":
-            is_data[grid.num_data_rows :] = False
-        if isinstance(pilot, EmbeddedPilot):
-            window[: pilot.max_delay] = False
-            if pilot.guard == "reduced":
-                offset = torch.arange(grid.num_doppler) - pilot.position(grid)[1]
-                window[:, offset.abs() > math.ceil(pilot.max_doppler)] = False
+        self.grid, self._waveform_name = grid, waveform.name
+        # The link owns the pilot, whose weights must appear only once.
+        self.pilot: Pilot
+        vars(self)["pilot"] = pilot
+        values, reserved = pilot.pattern(grid, waveform.name)
+        usable = waveform.usable_cells(grid)
+        _check_pattern(pilot, grid, usable, values, reserved)
+        self._is_fixed = not (isinstance(pilot, nn.Module) or values.requires_grad)
+        values, reserved = values.detach().cpu().to(torch.complex128), reserved.cpu()
+        is_data, window = usable & ~reserved, pilot.window(grid, reserved)
         dopplers = pilot.max_doppler * jakes_nodes(pilot.max_doppler, spare=6)
         check_memory(
             f"a pilot model of {pilot.max_delay + 1} delays × {len(dopplers)} time functions",
@@ -65,7 +80,7 @@ class PilotModel(nn.Module):
         rays = tones(frequency, -grid.prefix_length, grid.num_samples, torch.complex128)
         time_basis, time_prior = _principal_rows(rays, _DOPPLER_REST)
         lag_power = delay_basis.square() @ delay_prior
-        spreads = _spreads(grid, waveform, frequency, lag_power, self.first_lag)
+        spreads = waveform.cell_spread(grid, frequency, lag_power, self.first_lag)
         buffers = {
             "_values": to_pairs(values),
             "_time_basis": to_pairs(time_basis * math.sqrt(grid.num_samples)),
@@ -79,21 +94,20 @@ class PilotModel(nn.Module):
         }
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
-        self.is_measurable = bool(values[reserved].any())
-        self.mean_power = float((power(values).sum() + is_data.sum()) / grid.num_cells)
-        # Found once here, because an eigendecomposition makes a GPU wait for the host.
-        if waveform == "otfs":
-            cells = functional.demodulate(
-                self.echoes(functional.modulate(values[None], grid)), grid
-            )
-        else:
-            cells = functional.wigner(self.echoes(functional.heisenberg(values[None], grid)), grid)
-        levels, directions = self.modes_of(cells[0].flatten(1)[:, self.window])
-        self.register_buffer("_levels", levels, persistent=False)
-        self.register_buffer("_directions", to_pairs(directions), persistent=False)
+        self.is_measurable = bool(values.any())
+        self._has_modes = self._is_fixed and not [*waveform.parameters(), *waveform.buffers()]
+        if self._has_modes:
+            # Found once here, because an eigendecomposition makes a GPU wait for the host.
+            sent = waveform.add_prefix(waveform.modulate(values[None], grid), grid)
+            cells = waveform.demodulate(functional.remove_prefix(self.echoes(sent), grid), grid)
+            levels, directions = self.modes_of(cells[0].flatten(1)[:, self.window])
+            self.register_buffer("_levels", levels, persistent=False)
+            self.register_buffer("_directions", to_pairs(directions), persistent=False)
 
-    def window_modes(self) -> tuple[Tensor, Tensor]:
-        """`modes_of` the pilot's echoes under rectangular pulses."""
+    def window_modes(self) -> tuple[Tensor, Tensor] | None:
+        """`modes_of` the pilot's echoes under rectangular pulses, if those never change."""
+        if not self._has_modes:
+            return None
         return self._levels.double(), from_pairs(self._directions, torch.float64)
 
     def modes_of(self, columns: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,11 +121,14 @@ class PilotModel(nn.Module):
         return singular.square(), directions
 
     def values(self, dtype: torch.dtype) -> Tensor:
-        """The pilot's cells."""
-        return from_pairs(self._values, dtype)
+        """The pilot's cells as they are now, with their gradient."""
+        if self._is_fixed:
+            return from_pairs(self._values, dtype)
+        values = self.pilot.pattern(self.grid, self._waveform_name)[0]
+        return values.to(self._values.device, complex_dtype(dtype))
 
     def time_basis(self, dtype: torch.dtype) -> Tensor:
-        """`[R, T]`."""
+        """The basis in time, `[R, T]`."""
         return from_pairs(self._time_basis, dtype)
 
     def echoes(self, waveform: Tensor) -> Tensor:
@@ -135,20 +152,18 @@ class PilotModel(nn.Module):
 
 
 def _check_pattern(
-    pilot: Pilot, grid: Grid, waveform: str, values: Tensor, reserved: Tensor
+    pilot: Pilot, grid: Grid, usable: Tensor, values: Tensor, reserved: Tensor
 ) -> None:
     name = f"{type(pilot).__name__}.pattern"
-    shape = grid.shape if waveform == "otfs" else grid.shape[::-1]
+    shape = usable.shape
     if values.shape != shape or reserved.shape != shape or reserved.dtype != torch.bool:
         raise ValueError(
             f"{name} must give values and a bool mask of shape {list(shape)}, got "
             f"{list(values.shape)} and {reserved.dtype} of shape {list(reserved.shape)}"
         )
     check_finite(f"the values of {name}", values)
-    if waveform == "otfs" and values[grid.num_data_rows :].any():
-        raise ValueError(
-            f"{name} puts a pilot in the last {grid.pad_length} rows, the zero padding"
-        )
+    if values.cpu()[~usable].any():
+        raise ValueError(f"{name} puts a pilot in cells that must stay 0, such as the zero padding")
     if 2 * pilot.max_doppler > grid.num_samples:
         raise ValueError(f"max_doppler is in bins, and {pilot.max_doppler:g} cannot be sampled")
 
@@ -170,25 +185,3 @@ def _principal_rows(examples: Tensor, rest: float) -> tuple[Tensor, Tensor]:
     shares = singular.square() / singular.square().sum()
     kept = shares.flip(0).cumsum(0).flip(0) > rest
     return rows[kept], shares[kept]
-
-
-def _spreads(
-    grid: Grid, waveform: str, frequency: Tensor, lag_power: Tensor, first_lag: int
-) -> tuple[Tensor, Tensor]:
-    """Circulant matrices that spread a cell's power along the grid's rows and columns."""
-    rows, columns = grid.shape
-
-    def leakage(cycles: Tensor, size: int) -> Tensor:
-        ramps = tones(cycles, 0, size, torch.complex128)
-        return _circulant(power(torch.fft.fft(ramps, norm="forward")).mean(0))
-
-    if waveform == "ofdm":
-        return torch.eye(columns).double(), leakage(frequency, rows)
-    lags = (torch.arange(len(lag_power)) + first_lag) % rows
-    by_row = lag_power.new_zeros(rows).index_add(0, lags, lag_power)
-    return _circulant(by_row), leakage(frequency * grid.symbol_period, columns)
-
-
-def _circulant(first_column: Tensor) -> Tensor:
-    index = torch.arange(len(first_column))
-    return first_column[(index.unsqueeze(-1) - index) % len(index)]

@@ -1,0 +1,190 @@
+"""The one loop of expectation propagation, whose steps the EP-based detectors override."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import check_number, check_steps
+from otfs_torch.detectors.distortion import Distortion
+from otfs_torch.detectors.ep_messages import Evidence, mixed_with_linear
+from otfs_torch.detectors.equalizing import EqualizingDetector
+from otfs_torch.linear.equalizer import Equalizer
+from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.modem.constellations import Constellation, SoftSymbols
+
+DEFAULT_DAMPING = 0.7
+
+
+@dataclass(eq=False)
+class EPState:
+    """What one call of an `EPLoop` knows so far. A subclass's steps may add attributes.
+
+    Attributes:
+        constellation: the symbols' alphabet.
+        prior: the bits' prior LLRs, or None.
+        y: the received grids, without the pilot.
+        body: the same, as samples.
+        equalizer: the LMMSE step on the current channel.
+        mean: `[B, K]` of the next linear step's prior, or None for 0.
+        variance: of that prior, pooled as `Equalizer.pool` describes.
+        step: counts from 0.
+        posterior: the denoiser's latest means and variances, or None before its first call.
+        linear: the latest linear step's extrinsic `Evidence`.
+        first: that of step 0.
+        evidence: `linear` as the denoiser gets it, after the check of its precision.
+        misfit: `Evidence.misfit` of `linear`, if this step has needed it.
+    """
+
+    constellation: Constellation
+    prior: Tensor | None
+    y: Tensor
+    body: Tensor
+    equalizer: Equalizer
+    mean: Tensor | None
+    variance: Tensor
+    step: int = 0
+    posterior: SoftSymbols | None = None
+    misfit: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        self.linear: Evidence
+        self.first: Evidence
+        self.evidence: Evidence
+
+
+class EPLoop(EqualizingDetector):
+    """Expectation propagation as steps to override: the base of `EPDetector` and `NeuralDetector`.
+
+    Each iteration calls `observe`, `equalize`, `denoise` and `pass_on`, which update one `EPState`.
+    The last stops after `equalize`, and `llrs` gives the result. As it stands it is classical EP.
+
+    Args:
+        iterations: the number of LMMSE steps.
+        damping: the weight of the new prior against the last one.
+        solver: as for `Equalizer`.
+        tolerance: as for `Equalizer`.
+        cg_steps: as for `Equalizer`.
+        distortion: what the receiver knows of the transmitter's amplifier.
+
+    Attributes:
+        layer_llrs: whether, while it is being trained, it returns the LLRs of every iteration.
+
+    Example:
+        >>> import otfs_torch as ot
+        >>> class Cautious(ot.EPLoop):
+        ...     def equalize(self, state):
+        ...         super().equalize(state)
+        ...         state.evidence = state.evidence.scaled(torch.tensor(0.8))
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=Cautious(iterations=4))
+        >>> paths, bits = ot.RandomPaths(3, 2, 1).sample(link.grid, 4), torch.randint(2, (4, 256))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-5)
+        >>> int(((link.receive(received, paths, 1e-5) > 0) != bits).sum())
+        0
+    """
+
+    layer_llrs = False
+
+    def __init__(
+        self,
+        iterations: int = 10,
+        damping: float = DEFAULT_DAMPING,
+        *,
+        solver: str = "auto",
+        tolerance: float = DEFAULT_TOLERANCE,
+        cg_steps: int | None = None,
+        distortion: Distortion | None = None,
+    ) -> None:
+        super().__init__(solver, tolerance, cg_steps, distortion)
+        self.iterations = check_steps("iterations", iterations)
+        self.damping = check_number("damping", damping, positive=True, maximum=1)
+
+    def detect(
+        self,
+        y: Tensor,
+        operator: LinkOperator,
+        constellation: Constellation,
+        noise_var: Tensor,
+        prior: Tensor | None,
+    ) -> Tensor:
+        state, layers = self.begin(y, operator, constellation, noise_var, prior), []
+        for step in range(self.iterations):
+            state.step = step
+            self.observe(state)
+            self.equalize(state)
+            if step == self.iterations - 1:
+                break
+            if self.layer_llrs and self.training and torch.is_grad_enabled():
+                layers.append(self.llrs(state))
+            self.denoise(state)
+            self.pass_on(state)
+        return torch.stack([*layers, self.llrs(state)]) if layers else self.llrs(state)
+
+    def begin(
+        self,
+        y: Tensor,
+        operator: LinkOperator,
+        constellation: Constellation,
+        noise_var: Tensor,
+        prior: Tensor | None,
+    ) -> EPState:
+        """The state before step 0, from the arguments of `detect`."""
+        equalizer = self._equalizer(operator, noise_var)
+        mean, variance = self._first_prior(equalizer, constellation, prior)
+        body = operator.layout.from_cells(y)
+        return EPState(constellation, prior, y, body, equalizer, mean, variance)
+
+    def observe(self, state: EPState) -> None:
+        """The place to estimate the channel anew, and to `set_problem`. EP does nothing here."""
+
+    def set_problem(
+        self, state: EPState, y: Tensor, operator: LinkOperator, noise_var: Tensor
+    ) -> None:
+        """Go on with another channel or noise variance, such as `PilotReception.problem` gives."""
+        state.y, state.body = y, operator.layout.from_cells(y)
+        state.equalizer = self._equalizer(operator, noise_var)
+
+    def equalize(self, state: EPState) -> None:
+        """The LMMSE step: sets `linear` and `evidence`."""
+        start = state.linear.estimate if state.step else None
+        state.evidence = state.linear = self._linear_step(
+            state.equalizer, state.body, state.mean, state.variance, start, state.posterior
+        )
+        state.misfit = None
+        if state.step == 0:
+            state.first = state.linear
+        elif state.equalizer.solver.pools_rows:
+            posterior = state.linear.posterior(state.constellation, state.prior)
+            state.misfit = state.linear.misfit(posterior)
+            state.evidence = state.linear.checked(state.misfit, state.first)
+
+    def denoise(self, state: EPState) -> None:
+        """Sets `posterior` from `evidence` and the constellation."""
+        state.posterior = state.evidence.posterior(state.constellation, state.prior)
+
+    def pass_on(self, state: EPState) -> None:
+        """Sets `mean` and `variance` to the damped extrinsic part of `posterior`."""
+        assert state.posterior is not None
+        evidence, (mean, variance) = state.evidence, state.posterior
+        state.mean, state.variance = evidence.next_prior(
+            (state.mean, state.variance),
+            mean,
+            state.equalizer.pool(variance),
+            evidence.in_units(variance),
+            (self.damping, self.damping),
+        )
+
+    def llrs(self, state: EPState) -> Tensor:
+        """The LLRs `[B, K·bits_per_symbol]` after this step's `equalize`."""
+        llr = state.constellation.llr_from_evidence(*state.evidence.natural(), state.prior)
+        return self._calibrated(llr, state)
+
+    def _calibrated(self, llr: Tensor, state: EPState, shift: float | Tensor = 0) -> Tensor:
+        if state.step == 0 or not state.evidence.may_settle_wrongly:
+            return llr
+        linear = state.constellation.llr_from_evidence(*state.first.natural(), state.prior)
+        return mixed_with_linear(llr, linear, shift)
+
+    def extra_repr(self) -> str:
+        return f"iterations={self.iterations}, damping={self.damping:g}"

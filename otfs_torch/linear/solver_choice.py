@@ -1,0 +1,75 @@
+"""Which solver a link gets."""
+
+from torch import Tensor
+
+from otfs_torch._checks import is_readable
+from otfs_torch.linear.block_solver import BlockSolver
+from otfs_torch.linear.dense_solver import DenseSolver
+from otfs_torch.linear.matrix_free_solver import MatrixFreeSolver
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.linear.preconditioner import is_guarded
+from otfs_torch.linear.solver import Solver
+
+SOLVERS: dict[str, type[Solver]] = {
+    "cg": MatrixFreeSolver,
+    "blocks": BlockSolver,
+    "dense": DenseSolver,
+}
+_MOST_DENSE_SYMBOLS = 128
+_WIDEST_BLOCK = 256
+# Past this SNR, directions that the channel hardly passes make the variances, which H(t, f) then
+# predicts several times too low.
+_PREDICTED_UP_TO_SNR = 1000
+# The widest frame whose Cholesky factors cost about as much as conjugate gradients there.
+_WIDEST_FRAME = 512
+_ENTRIES_AT_ONCE = 2**23
+
+
+def choose_solver(name: str, operator: LinkOperator) -> type[Solver]:
+    """The solver of that name, or for `"auto"` the one that suits the operator."""
+    if name != "auto":
+        return SOLVERS[name]
+    symbols = operator.symbols
+    if symbols.num_symbols <= _MOST_DENSE_SYMBOLS:
+        return DenseSolver
+    is_uneven = symbols.prefers_blocks or not operator.layout.is_rectangular
+    if is_uneven and _blocks_fit(operator):
+        return BlockSolver
+    return MatrixFreeSolver if _exact_solver(operator) is None else SwitchingSolver
+
+
+class SwitchingSolver(MatrixFreeSolver):
+    """Matrix-free, but for the frames whose SNR is too high for predicted variances."""
+
+    def solve(
+        self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        operator, exact = self.operator, _exact_solver(self.operator)
+        if exact is None or not is_readable(body):
+            return super().solve(body, mean, variance, start)
+        skipped = self._snr_under(variance) > _PREDICTED_UP_TO_SNR
+        frames = skipped[:, 0].nonzero()[:, 0]
+        if not len(frames):
+            return super().solve(body, mean, variance, start)
+        estimate, precision = self._solve_but(skipped, body, mean, variance, start)
+        width = operator.num_symbols // (1 if exact is DenseSolver else operator.grid.num_doppler)
+        variance = self.symbols.spread(variance) if exact is DenseSolver else variance
+        for some in frames.split(max(1, _ENTRIES_AT_ONCE // (width * operator.grid.num_cells))):
+            solver = exact(operator.select(some), self.noise_var[some], self.stopping)
+            prior = None if mean is None else mean[some], variance[some]
+            solved, pooled = solver.solve(body[some], *prior, None)
+            if self.pools_rows and pooled.shape[-1] == operator.num_symbols:
+                pooled = self.pool(pooled.reciprocal()).reciprocal()
+            estimate = estimate.index_copy(0, some, solved)
+            precision = precision.expand(-1, pooled.shape[-1]).index_copy(0, some, pooled)
+        return estimate, precision
+
+
+def _blocks_fit(operator: LinkOperator) -> bool:
+    return operator.num_symbols <= _WIDEST_BLOCK * operator.symbols.num_blocks
+
+
+def _exact_solver(operator: LinkOperator) -> type[Solver] | None:
+    if is_guarded(operator.grid) and _blocks_fit(operator):
+        return BlockSolver
+    return DenseSolver if operator.num_symbols <= _WIDEST_FRAME else None
