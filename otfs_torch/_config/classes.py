@@ -1,4 +1,4 @@
-"""Which classes settings can name, and what their constructors take."""
+"""What classes are called in settings, and what their constructors take."""
 
 import dataclasses
 import importlib.util
@@ -50,22 +50,6 @@ def takes_any_key(make: Any) -> bool:
 def is_ours(kind: type) -> bool:
     # A function that was defined by exec has no module.
     return (kind.__module__ or "").startswith("otfs_torch.")
-
-
-def root_of(kind: type) -> type:
-    return [base for base in kind.__mro__ if is_ours(base)][-1]
-
-
-def family_of(base: type) -> dict[str, type]:
-    """`base` if it stands alone, or else its public descendants in the library."""
-    found = {}
-    pending: list[type] = base.__subclasses__()
-    while pending:
-        kind = pending.pop()
-        pending += kind.__subclasses__()
-        if is_ours(kind) and not kind.__name__.startswith("_") and not inspect.isabstract(kind):
-            found[kind.__name__] = kind
-    return dict(sorted(found.items())) or {base.__name__: base}
 
 
 def short_name(name: str) -> str:

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch._config.classes import USER_FILE, family_of, is_ours, parameters_of, root_of
+from otfs_torch._config.classes import USER_FILE, is_ours, parameters_of
+from otfs_torch._config.registry import has_family
 
 UNRECORDED = "not_recorded"
 
@@ -18,8 +19,8 @@ UNRECORDED = "not_recorded"
 def describe(value: Any, tensors: dict[str, Tensor] | None = None, skip: str = "") -> Any:
     """Plain settings from which `Reader` builds `value` again. Tensors go into `tensors`.
 
-    A constructor argument is read from the attribute of its name, or from `value._settings()`.
-    The argument `skip` is left to the reader's context.
+    A constructor argument is read from the attribute of its name, unless
+    `value.constructor_arguments()` gives it. The argument `skip` is left to the reader's context.
     """
     if value is None or isinstance(value, (bool, str)):
         return value
@@ -49,8 +50,9 @@ def describe_as(
     kind: type, value: Any, tensors: dict[str, Tensor] | None = None, skip: str = ""
 ) -> dict[str, Any]:
     """`describe` with the arguments of the library's class `kind`, which may be a base class."""
-    special = value._settings() if hasattr(value, "_settings") else {}
-    settings = {"type": kind.__name__} if len(family_of(root_of(kind))) > 1 else {}
+    special: dict[str, Any] = getattr(value, "constructor_arguments", dict)()
+    special = special or getattr(value, "_settings", dict)()  # The hook's old name.
+    settings = {"type": kind.__name__} if has_family(kind) else {}
     for name in parameters_of(kind):
         if name != skip:
             argument = special[name] if name in special else getattr(value, name)

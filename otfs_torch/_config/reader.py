@@ -15,7 +15,6 @@ from torch import Tensor
 
 from otfs_torch._checks import nearest
 from otfs_torch._config.classes import (
-    family_of,
     hints_of,
     load_file,
     parameters_of,
@@ -23,6 +22,7 @@ from otfs_torch._config.classes import (
     takes_any_key,
 )
 from otfs_torch._config.describing import UNRECORDED
+from otfs_torch._config.registry import family_of
 from otfs_torch._yaml import plain_key
 from otfs_torch.detectors.base import Detector
 
@@ -211,6 +211,10 @@ class Reader:
         if type(None) in options and (value is None or _spells_none(value, options)):
             return None
         candidates = [option for option in options if option is not type(None)]
+        for option in candidates:
+            # A detector's hint also names classes, but only for LightningCLI to build them.
+            if typing.get_origin(option) is collections.abc.Callable:
+                return self.convert(option, value)
         if all(typing.get_origin(option) is typing.Literal for option in candidates):
             return self._convert_choice(sum(map(typing.get_args, candidates), ()), value)
         # Try first what the value looks like, so that its error is the one reported.

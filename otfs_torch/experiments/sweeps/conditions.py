@@ -6,7 +6,7 @@ Both follow from a system's recorded settings, so they hold for results of any r
 from collections.abc import Mapping
 from typing import Any
 
-from otfs_torch._config.classes import family_of
+from otfs_torch._config.registry import family_of
 from otfs_torch.detectors.base import Detector
 
 # Sound receivers stay within a factor of 2 on the shipped scenarios.

@@ -1,0 +1,55 @@
+"""The classes that scenarios, recipes and model files can name. A new part gets a line here."""
+
+import pkgutil
+
+from otfs_torch.channel.models import ChannelModel
+from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.distortion import Distortion
+from otfs_torch.estimation.estimators import ChannelEstimator
+from otfs_torch.modem.constellations import Constellation
+from otfs_torch.modem.pilots import Pilot
+from otfs_torch.precoding.base import Precoder
+
+# Public names below `otfs_torch`. They are text so that `interop` loads only when it is needed.
+FAMILIES: dict[type, tuple[str, ...]] = {
+    ChannelEstimator: ("LMMSEEstimator", "ThresholdEstimator"),
+    ChannelModel: (
+        "FadingChannel",
+        "FixedPaths",
+        "RandomPaths",
+        "interop.PathsFile",
+        "interop.ProfileFile",
+        "interop.TapsFile",
+    ),
+    Constellation: ("QAM", "TrainableConstellation"),
+    Detector: (
+        "CNNDetector",
+        "EPDetector",
+        "LMMSEDetector",
+        "MLDetector",
+        "MPDetector",
+        "MRCDetector",
+        "NeuralDetector",
+        "OneTapDetector",
+    ),
+    Distortion: ("BussgangDistortion", "KnownDistortion", "LearnedDistortion"),
+    Pilot: ("EmbeddedPilot", "ScatteredPilot"),
+    Precoder: ("NSLPPrecoder", "SpreadPrecoder", "SubcarrierPrecoder", "WaterFillingPrecoder"),
+}
+
+
+def has_family(kind: type) -> bool:
+    """Whether the settings of a `kind` must say which class they are for."""
+    return issubclass(kind, tuple(FAMILIES))
+
+
+def family_of(base: type) -> dict[str, type]:
+    """The listed classes that can stand for `base`, by name, or else `base` alone."""
+    listed = [
+        pkgutil.resolve_name(f"otfs_torch.{name}")
+        for family, names in FAMILIES.items()
+        if issubclass(family, base) or issubclass(base, family)
+        for name in names
+    ]
+    found = {kind.__name__: kind for kind in listed if issubclass(kind, base)}
+    return dict(sorted(found.items())) or {base.__name__: base}
