@@ -79,7 +79,7 @@ class Link(nn.Module):
         self,
         grid: Grid,
         constellation: Constellation | None = None,
-        detector: Callable[..., Tensor] | None = None,
+        detector: nn.Module | Callable[..., Tensor] | None = None,
         precoder: Precoder | None = None,
         pilot: Pilot | None = None,
         *,
