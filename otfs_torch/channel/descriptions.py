@@ -1,9 +1,13 @@
 """The three ways to write down a channel: paths, taps, and taps on a basis."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
+from torch.utils.data._utils.collate import default_collate_fn_map
 
 from otfs_torch._checks import check_count, check_signal, check_type
 from otfs_torch._tensors import complex_dtype, matmul
@@ -150,3 +154,55 @@ class LowRankTaps:
 
 
 Channel = Paths | Taps | LowRankTaps
+
+
+def _collate(channels: Sequence[Any], **_: Any) -> Channel:
+    """Channels of one form and shape as one, with a new first batch axis."""
+    first = channels[0]
+    if isinstance(first, Paths):
+        whole = [torch.broadcast_tensors(*paths.tensors().values()) for paths in channels]
+        return Paths(*map(torch.stack, zip(*whole, strict=True)))
+    if any(channel.first_lag != first.first_lag for channel in channels):
+        raise ValueError("the channels of one batch must have the same first_lag")
+    if isinstance(first, Taps):
+        return Taps(torch.stack([channel.taps for channel in channels]), first.first_lag)
+    if not all(torch.equal(channel.basis, first.basis) for channel in channels):
+        raise ValueError("the channels of one batch must have the same basis; use to_taps()")
+    weights = torch.stack([channel.weights for channel in channels])
+    return LowRankTaps(weights, first.basis, first.first_lag)
+
+
+def _register(kind: type, *names: str) -> None:
+    """Make `kind` a pytree with the leaves `names`, which a `DataLoader` can batch."""
+
+    def flatten(channel: Any) -> tuple[list[Any], int | None]:
+        return [getattr(channel, name) for name in names], getattr(channel, "first_lag", None)
+
+    def flatten_with_keys(channel: Any) -> tuple[list[Any], int | None]:
+        leaves, first_lag = flatten(channel)
+        return list(zip(map(pytree.GetAttrKey, names), leaves, strict=True)), first_lag
+
+    def unflatten(leaves: Iterable[Any], first_lag: int | None) -> Any:
+        # Past the constructor's checks, since a leaf may be anything, such as an axis for vmap.
+        channel: Any = object.__new__(kind)
+        for name, leaf in zip(names, leaves, strict=True):
+            object.__setattr__(channel, name, leaf)
+        if first_lag is not None:
+            object.__setattr__(channel, "first_lag", first_lag)
+        return channel
+
+    pytree.register_pytree_node(
+        kind,
+        flatten,
+        unflatten,
+        serialized_type_name=f"otfs_torch.{kind.__name__}",
+        flatten_with_keys_fn=flatten_with_keys,
+    )
+    default_collate_fn_map[kind] = _collate
+    # A saved torch.export program holds its example inputs, which load with weights_only.
+    torch.serialization.add_safe_globals([kind])
+
+
+_register(Paths, "gain", "delay", "doppler")
+_register(Taps, "taps")
+_register(LowRankTaps, "weights", "basis")
