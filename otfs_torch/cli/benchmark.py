@@ -15,6 +15,7 @@ from otfs_torch._config.describing import is_same_class
 from otfs_torch._files import shipped_names
 from otfs_torch._yaml import overridden
 from otfs_torch.cli.options import (
+    Parser,
     add_run_options,
     new_parser,
     parse_detector,
@@ -69,7 +70,7 @@ def main(argv: Sequence[str]) -> int:
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser() -> Parser:
     parser = new_parser("benchmark", _DESCRIPTION)
     shipped = ", ".join(shipped_names("datasets", ".yaml"))
     add = parser.add_argument

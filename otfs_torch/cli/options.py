@@ -15,8 +15,15 @@ from otfs_torch._yaml import parse_yaml
 _LIKE_AN_OPTION = 0.85
 
 
-def new_parser(command: str, description: str) -> argparse.ArgumentParser:
-    return argparse.ArgumentParser(
+class Parser(argparse.ArgumentParser):
+    @property
+    def options(self) -> dict[str, argparse.Action]:
+        """By flag. argparse shows them only to a subclass."""
+        return self._option_string_actions
+
+
+def new_parser(command: str, description: str) -> Parser:
+    return Parser(
         f"otfs-torch {command}",
         description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
@@ -51,10 +58,10 @@ def resumed_record(args: argparse.Namespace, record: str) -> Path | None:
 
 
 def parse_with_overrides(
-    parser: argparse.ArgumentParser, argv: Sequence[str]
+    parser: Parser, argv: Sequence[str]
 ) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Options that `parser` does not know are settings: `--a.b 1`, `--a.b=1` or `a.b=1`."""
-    options = parser._option_string_actions
+    options = parser.options
     known: list[str] = []
     overrides, words = {}, iter(argv)
     for word in words:

@@ -7,7 +7,7 @@ from typing import Any
 
 from otfs_torch._checks import check_choice
 from otfs_torch._files import prepare_output, shipped_names
-from otfs_torch.cli.options import new_parser, parse_detector, parse_with_overrides
+from otfs_torch.cli.options import Parser, new_parser, parse_detector, parse_with_overrides
 
 _DESCRIPTION = """Draw one frame at each stage of the link, into an image file.
 
@@ -39,7 +39,7 @@ def main(argv: Sequence[str]) -> int:
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser() -> Parser:
     parser = new_parser("show", _DESCRIPTION)
     shipped = ", ".join(shipped_names("datasets", ".yaml"))
     add = parser.add_argument

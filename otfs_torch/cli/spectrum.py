@@ -14,7 +14,7 @@ from rich.text import Text
 
 from otfs_torch._checks import check_choice, check_count
 from otfs_torch._files import shipped_names, unless_locked, write_atomically
-from otfs_torch.cli.options import new_parser, parse_with_overrides, print_table
+from otfs_torch.cli.options import Parser, new_parser, parse_with_overrides, print_table
 from otfs_torch.link import Link
 from otfs_torch.model_files import MODEL_FILE, load_model, load_transmitter, model_info
 from otfs_torch.spectrum import DAC
@@ -63,7 +63,7 @@ def main(argv: Sequence[str]) -> int:
     return 0
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser() -> Parser:
     parser = new_parser("spectrum", _DESCRIPTION)
     shipped = ", ".join(shipped_names("datasets", ".yaml"))
     add = parser.add_argument

@@ -61,13 +61,14 @@ class Periodogram:
         self._total: Tensor | None = None
         self._rest: Tensor | None = None
 
-    def update(self, samples: Tensor) -> None:
-        """Add the next samples `[..., n]` of some streams. No gradient is kept.
+    def update(self, samples: Tensor, *, keep_gradient: bool = False) -> None:
+        """Add the next samples `[..., n]` of some streams.
 
-        Samples that do not fill a segment wait for the next call.
+        Samples that do not fill a segment wait for the next call. With `keep_gradient` the result
+        has a gradient, and memory grows with every call.
         """
         check_signal("samples", samples, (None,), "samples")
-        self._add(samples.detach())
+        self._add(samples if keep_gradient else samples.detach())
 
     def compute(self) -> Spectrum:
         """The mean so far, in float64."""
@@ -101,7 +102,7 @@ def periodogram(waveform: Tensor, sample_rate: float = 1.0, zero_padding: int = 
     """The mean periodogram of the frames `[..., T]`, with a gradient."""
     _check_frames(waveform)
     meter = Periodogram(waveform.shape[-1], sample_rate, zero_padding)
-    meter._add(waveform)
+    meter.update(waveform, keep_gradient=True)
     return meter.compute()
 
 

@@ -155,9 +155,9 @@ class PathsFile(MeasuredChannel):
         return power(paths.gain).sum(-1) * kept_share(power(paths.gain), paths.delay)
 
     def _draw(self, grid: Grid, draws: Draws) -> Paths:
-        if (self._part, grid) not in self._prepared:
-            self._prepared[self._part, grid] = self._prepare(grid)
-        paths = self._prepared[self._part, grid]
+        if (self.part, grid) not in self._prepared:
+            self._prepared[self.part, grid] = self._prepare(grid)
+        paths = self._prepared[self.part, grid]
         draws.check_memory(f"{self._most_paths:,} paths", self._most_paths)
         chosen = self._pick(draws, len(paths.gain))
         gain = paths.gain[chosen].to(draws.device, complex_dtype(draws.dtype))

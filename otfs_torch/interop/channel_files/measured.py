@@ -34,20 +34,21 @@ def checked_digest(file: Path, expected: str | None) -> str:
 class MeasuredChannel(ChannelModel, ABC):
     """The parts are consecutive, since neighbours in a measurement resemble each other."""
 
+    part: str | None = None  # The split that it draws from; None is the whole file.
+
     def __init__(self, file: Path, split: tuple[float, float, float], normalize: str) -> None:
         self.file = Path(file).expanduser().absolute()
         self.split = tuple(check_number("split", share, minimum=0) for share in split)
         if len(self.split) != len(SPLITS) or not any(self.split):
             raise ValueError(f"split must be the shares of {', '.join(SPLITS)}, got {list(split)}")
         self.normalize = check_choice("normalize", normalize, ("ensemble", "each"))
-        self._part: str | None = None
 
     def for_split(self, split: str) -> Self:
-        part = copy.copy(self)
-        part._part = check_choice("split", split, SPLITS)
-        if not self.split[SPLITS.index(part._part)]:
+        model = copy.copy(self)
+        model.part = check_choice("split", split, SPLITS)
+        if not self.split[SPLITS.index(model.part)]:
             raise ValueError(f"split={list(self.split)} leaves none of {self.file} for {split!r}")
-        return part
+        return model
 
     @property
     def _num_parts(self) -> int:
@@ -55,12 +56,12 @@ class MeasuredChannel(ChannelModel, ABC):
 
     def _share_of(self, count: int) -> slice:
         """This part's items of `count`, which is at least `_num_parts`. No part is left empty."""
-        if self._part is None:
+        if self.part is None:
             return slice(0, count)
         exact = [count * share / sum(self.split) for share in self.split]
         sizes = [max(1, round(size)) if size else 0 for size in exact]
         sizes[sizes.index(max(sizes))] += count - sum(sizes)
-        edges, index = [0, *itertools.accumulate(sizes)], SPLITS.index(self._part)
+        edges, index = [0, *itertools.accumulate(sizes)], SPLITS.index(self.part)
         return slice(edges[index], edges[index + 1])
 
     def _gains(self, powers: Tensor, listed: Tensor) -> Tensor:
@@ -72,7 +73,7 @@ class MeasuredChannel(ChannelModel, ABC):
         spare = powers - LEAST_SHARE * listed
         if (spare.min() if self.normalize == "each" else spare.sum()) < 0:
             raise ValueError(
-                f"{self.file}: channel {int(spare.argmin()) + 1} of the {self._part or 'whole'} "
+                f"{self.file}: channel {int(spare.argmin()) + 1} of the {self.part or 'whole'} "
                 "set cancels to nothing in the grid's band, so it cannot be scaled to a power of 1"
             )
         if self.normalize == "each":
@@ -81,7 +82,7 @@ class MeasuredChannel(ChannelModel, ABC):
         else:
             gains = powers.mean().rsqrt().expand(powers.shape)
         if not gains.isfinite().all():
-            raise ValueError(f"{self.file}: the channels of the {self._part or 'whole'} set are 0")
+            raise ValueError(f"{self.file}: the channels of the {self.part or 'whole'} set are 0")
         return gains
 
     @staticmethod

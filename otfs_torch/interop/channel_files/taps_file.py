@@ -185,7 +185,7 @@ class TapsFile(MeasuredChannel):
         if needed > steps:
             raise ValueError(
                 f"a frame spans {needed:,} time steps, and {self.file} has {steps:,} for "
-                f"{self._part or 'all parts'}; check axes, snapshot_rate and split"
+                f"{self.part or 'all parts'}; check axes, snapshot_rate and split"
             )
         return times, steps - needed + 1
 
@@ -194,7 +194,7 @@ class TapsFile(MeasuredChannel):
         self.limits(grid)
         taps, first = self._taps, self._first
         axis = 0 if len(taps) >= self._num_parts else 1
-        if self._part is not None and taps.shape[axis] < self._num_parts:
+        if self.part is not None and taps.shape[axis] < self._num_parts:
             raise ValueError(
                 f"{self.file} has too few channels to split ({len(taps)}); to test on all of them, "
                 "set split to [0, 0, 1]"
@@ -228,7 +228,7 @@ class TapsFile(MeasuredChannel):
         return taps, self._gains(powers, listed).float().view(-1, 1, 1), first
 
     def _draw(self, grid: Grid, draws: Draws) -> Channel:
-        key = self._part, grid
+        key = self.part, grid
         if key not in self._prepared:
             self._prepared[key] = self._prepare(grid)
         taps, gains, first = self._prepared[key]
