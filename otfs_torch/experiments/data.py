@@ -1,7 +1,7 @@
 """Seeded frames as a torch dataset and a Lightning data module."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import lightning
 import torch
@@ -11,6 +11,12 @@ from otfs_torch._checks import check_choice, check_count
 from otfs_torch.channel.models import SPLITS
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario, snr_range
+
+if TYPE_CHECKING:
+    ScenarioArgument = ScenarioLike
+else:
+    # Shown a class, LightningCLI reads a scenario's file itself, and loses its name and folder.
+    ScenarioArgument = str | Mapping[str, Any]
 
 
 class FrameDataset(Dataset[Frames]):
@@ -87,7 +93,7 @@ class FrameDataModule(lightning.LightningDataModule):
 
     def __init__(
         self,
-        scenario: ScenarioLike,
+        scenario: ScenarioArgument,
         num_bits: int,
         snr_db: float | tuple[float, float],
         batch_size: int = 32,

@@ -6,16 +6,18 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import LearningRateMonitor
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from otfs_torch._checks import check_number, check_type, is_readable, nearest, warn
 from otfs_torch._config import describe
-from otfs_torch.experiments.data import FrameDataModule
+from otfs_torch._config.describing import describe_as
+from otfs_torch.experiments.data import FrameDataModule, ScenarioArgument
 from otfs_torch.experiments.devices import check_device
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.metrics import BitErrorRate, BitwiseMutualInformation, cross_entropy
-from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
+from otfs_torch.experiments.scenarios import Scenario, load_scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.training.limits import Limits
 from otfs_torch.learned.distortion import LearnedDistortion
@@ -31,7 +33,8 @@ class Autoencoder(lightning.LightningModule):
 
     It brings its own `FrameDataModule`, so `trainer.fit(Autoencoder(link, name))`
     is enough. It uses Adam, whose rate falls along a cosine if the trainer has an end. It logs
-    `loss`, and `val_loss` (both in bits per bit) and `val_ber`.
+    `loss`, and `val_loss` (both in bits per bit) and `val_ber`. Loggers also get the learning
+    rates, and as hyperparameters the settings of the link, the scenario and the training.
 
     Limits in dB are met by an augmented Lagrangian that needs no weights from you. Their figures
     are logged as `val_papr99_db` and `val_out_of_band_db`, and `val_score`, by which to pick a
@@ -54,7 +57,7 @@ class Autoencoder(lightning.LightningModule):
     def __init__(
         self,
         link: Link,
-        scenario: ScenarioLike,
+        scenario: ScenarioArgument,
         *,
         snr_db: float | tuple[float, float] | None = None,
         learning_rate: float = 3e-3,
@@ -89,7 +92,8 @@ class Autoencoder(lightning.LightningModule):
             check_number("learning_rate", rate, positive=True)
             if part:
                 self._parameters_of(part)
-        for part in [freeze] if isinstance(freeze, str) else freeze:
+        freeze = [freeze] if isinstance(freeze, str) else list(freeze)
+        for part in freeze:
             for parameter in self._parameters_of(part):
                 parameter.requires_grad_(False)
         if getattr(link.detector, "refiner", None) is not None and link.pilot is None:
@@ -99,6 +103,18 @@ class Autoencoder(lightning.LightningModule):
         self._limits = Limits(self.scenario, stated, seed) if stated else None
         self.error_rate = BitErrorRate(check_values=False)
         self.information = BitwiseMutualInformation(check_values=False)
+        self._arguments = {
+            "snr_db": snr_db,
+            "learning_rate": learning_rate,
+            "learning_rates": learning_rates,
+            "freeze": freeze,
+            "max_papr99_db": max_papr99_db,
+            "max_out_of_band_db": max_out_of_band_db,
+            "batch_size": batch_size,
+            "batches_per_epoch": batches_per_epoch,
+            "validation_frames": validation_frames,
+            "seed": seed,
+        }
 
     def forward(self, frames: Frames) -> Tensor:
         """Send the frames' bits through link and scenario, and return LLRs `[B, num_bits]`."""
@@ -144,6 +160,11 @@ class Autoencoder(lightning.LightningModule):
         check_device(self.trainer.strategy.root_device)
         self.frames.trainer = self.trainer
 
+    def configure_callbacks(self) -> list[lightning.Callback]:
+        callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
+        has_one = any(isinstance(callback, LearningRateMonitor) for callback in callbacks)
+        return [LearningRateMonitor("step")] if self.trainer.loggers and not has_one else []
+
     def on_fit_start(self) -> None:
         """The detector's parts that learn now belong to this link and scenario."""
         detector = self.link.detector
@@ -152,6 +173,10 @@ class Autoencoder(lightning.LightningModule):
         distortion = getattr(detector, "distortion", None)
         if isinstance(distortion, LearnedDistortion) and _learns(distortion):
             distortion.trained_behind = describe(self.scenario.amplifier)
+        # Not `save_hyperparameters`: LightningCLI reads those from a checkpoint as our arguments.
+        for logger in self.loggers:
+            if self.trainer.enable_autolog_hparams:
+                logger.log_hyperparams(self._hyperparameters())
 
     def train_dataloader(self) -> DataLoader[Frames]:
         return self.frames.train_dataloader()
@@ -171,7 +196,8 @@ class Autoencoder(lightning.LightningModule):
         if not groups:
             raise ValueError("the link has no parameter to train")
         optimizer = torch.optim.Adam(
-            [{"params": members, "lr": self._rates[part]} for part, members in groups.items()]
+            {"params": members, "lr": self._rates[part], "name": part or "link"}
+            for part, members in groups.items()
         )
         steps = -1 if self._trainer is None else self.trainer.estimated_stepping_batches
         if not 0 < steps < math.inf:
@@ -191,6 +217,12 @@ class Autoencoder(lightning.LightningModule):
     def unmet_limits(self) -> list[str]:
         """One line for each stated limit that the link breaks, on the validation frames."""
         return [] if self._limits is None else self._limits.unmet(self.link)
+
+    def _hyperparameters(self) -> dict[str, Any]:
+        """Plain data, in which a tensor such as a mask is only named."""
+        link = describe_as(Link, self.link, {}, skip="grid")
+        scenario = describe_as(Scenario, self.scenario, {}, skip="benchmark")
+        return {"link": link, "scenario": scenario, "training": describe(self._arguments)}
 
     def _log_metrics(self, stage: str) -> None:
         values = {
