@@ -21,7 +21,7 @@ class TooLargeError(ValueError):
 
 def is_traced() -> bool:
     """Whether code runs under `torch.compile`, `torch.export` or a `torch.func` transform."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
 def is_readable(tensor: Tensor) -> bool:

@@ -20,7 +20,8 @@ def describe(value: Any, tensors: dict[str, Tensor] | None = None, skip: str = "
     """Plain settings from which `Reader` builds `value` again. Tensors go into `tensors`.
 
     A constructor argument is read from the attribute of its name, unless
-    `value.constructor_arguments()` gives it. The argument `skip` is left to the reader's context.
+    `value.constructor_arguments()` gives it, or leaves it out with `...`. The argument `skip` is
+    left to the reader's context.
     """
     if value is None or isinstance(value, (bool, str)):
         return value
@@ -51,10 +52,9 @@ def describe_as(
 ) -> dict[str, Any]:
     """`describe` with the arguments of the library's class `kind`, which may be a base class."""
     special: dict[str, Any] = getattr(value, "constructor_arguments", dict)()
-    special = special or getattr(value, "_settings", dict)()  # The hook's old name.
     settings = {"type": kind.__name__} if has_family(kind) else {}
     for name in parameters_of(kind):
-        if name != skip:
+        if name != skip and special.get(name) is not ...:
             argument = special[name] if name in special else getattr(value, name)
             settings[name] = describe(argument, tensors, skip)
     return settings

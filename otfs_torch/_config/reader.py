@@ -22,7 +22,7 @@ from otfs_torch._config.classes import (
     takes_any_key,
 )
 from otfs_torch._config.describing import UNRECORDED
-from otfs_torch._config.registry import family_of
+from otfs_torch._config.registry import FAMILIES, family_of
 from otfs_torch._yaml import plain_key
 from otfs_torch.detectors.base import Detector
 
@@ -283,4 +283,5 @@ def _resembles(hint: Any, value: Any) -> bool:
         return typing.get_origin(hint) in _SEQUENCES
     if isinstance(value, Mapping):
         return hint not in (bool, int, float, str) and typing.get_origin(hint) not in _SEQUENCES
-    return hint is type(value)
+    # `file.py:Name` is a user's part, even where text would do.
+    return hint is type(value) or (hint in FAMILIES and ":" in str(value))

@@ -2,12 +2,15 @@
 
 import pkgutil
 
+from torch import nn
+
 from otfs_torch.channel.models import ChannelModel
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.estimation.estimators import ChannelEstimator
 from otfs_torch.modem.constellations import Constellation
 from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder
 
 # Public names below `otfs_torch`. They are text so that `interop` loads only when it is needed.
@@ -25,6 +28,7 @@ FAMILIES: dict[type, tuple[str, ...]] = {
     Detector: (
         "CNNDetector",
         "EPDetector",
+        "EPLoop",
         "LMMSEDetector",
         "MLDetector",
         "MPDetector",
@@ -35,7 +39,13 @@ FAMILIES: dict[type, tuple[str, ...]] = {
     Distortion: ("BussgangDistortion", "KnownDistortion", "LearnedDistortion"),
     Pilot: ("EmbeddedPilot", "ScatteredPilot"),
     Precoder: ("NSLPPrecoder", "SpreadPrecoder", "SubcarrierPrecoder", "WaterFillingPrecoder"),
+    Waveform: ("OFDM", "OTFS"),
 }
+# What else a user's argument of the type `nn.Module` can name.
+_OTHER_MODULES = (
+    "CarrierOffset", "DDChannel", "Demodulator", "Heisenberg", "ISFFT", "Link", "Modulator",
+    "PhaseNoise", "RappAmplifier", "SFFT", "Wigner",
+)  # fmt: skip
 
 
 def has_family(kind: type) -> bool:
@@ -51,5 +61,7 @@ def family_of(base: type) -> dict[str, type]:
         if issubclass(family, base) or issubclass(base, family)
         for name in names
     ]
+    if base is nn.Module:
+        listed += [pkgutil.resolve_name(f"otfs_torch.{name}") for name in _OTHER_MODULES]
     found = {kind.__name__: kind for kind in listed if issubclass(kind, base)}
     return dict(sorted(found.items())) or {base.__name__: base}

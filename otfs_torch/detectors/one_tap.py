@@ -35,8 +35,8 @@ def one_tap_estimate(y: Tensor, operator: LinkOperator, noise_var: Tensor) -> tu
     grid, symbols = operator.grid, operator.symbols
     if symbols.cells is None or not (symbols.tone_length or symbols.on_delay_rows):
         raise ValueError(
-            "the one-tap equaliser needs plain OTFS, OFDM or identity mixing, and this link "
-            "spreads its symbols; use LMMSEDetector"
+            "the one-tap equaliser needs plain OTFS, OFDM or identity mixing, and this link's "
+            "waveform or precoder spreads its symbols; use LMMSEDetector"
         )
     size = symbols.tone_length or grid.num_delay
     taps = operator.taps(y)

@@ -1,5 +1,6 @@
 """Links built from a scenario and a few settings."""
 
+import copy
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_type, warn
 from otfs_torch._config import Reader, describe
+from otfs_torch._config.classes import parameters_of
 from otfs_torch._config.describing import with_saved_arguments
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.detectors.bounds import matched_filter_llr
@@ -60,12 +62,18 @@ class System:
         """The waveforms `[B, T]` that carry `frames.bits`."""
         return self._ends().transmit(frames.bits.to(frames.noise_var.dtype), frames.channel)
 
-    def receive(self, received: Tensor, frames: Frames) -> Tensor:
-        """LLRs `[B, num_bits]`. Only the bound sees the sent bits."""
-        if self.bound:
-            return self._bound(frames, received.dtype)
-        noise_var = frames.noise_var if self.known_noise else None
-        return self._ends().receive(received, self.channel_for(frames), noise_var)
+    def receive(self, received: Tensor, frames: Frames, *, all_layers: bool = False) -> Tensor:
+        """LLRs `[B, num_bits]`, or with `all_layers` those of each layer, as for `Link.receive`.
+
+        Only the bound sees the sent bits.
+        """
+        receive, noise_var = self._ends().receive, frames.noise_var if self.known_noise else None
+        told = received, self.channel_for(frames), noise_var
+        # A coded link has no layers, and a subclass of `Link` may not take the argument.
+        if all_layers and not self.bound and "all_layers" in parameters_of(receive):
+            return self.link.receive(*told, all_layers=True)
+        llr = self._bound(frames, received.dtype) if self.bound else receive(*told)
+        return llr.unsqueeze(0) if all_layers else llr
 
     def channel_for(self, frames: Frames) -> Channel | None:
         """The channel that the link is told of."""
@@ -117,9 +125,12 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     for name in saved.keys() & settings.keys():
         settings[name] = with_saved_arguments(settings[name], saved[name])
     arguments = reader.arguments(Link, settings, {})
+    # A pilot may have weights, which one system's training must not change for the others.
+    pilot = copy.deepcopy(scenario.pilot)
+    defaults: dict[str, Any] = {"constellation": QAM(scenario.order), "pilot": pilot}
     # A model file cannot build a user's own part, so it needs the one that the settings name.
-    own = {name: arguments[name] for name in saved if name in arguments}
-    defaults: dict[str, Any] = {"constellation": QAM(scenario.order), "pilot": scenario.pilot}
+    named = {"pilot": pilot, **arguments} if pilot else arguments
+    own = {name: named[name] for name in saved if name in named}
     model = None if source is None else _load(source, scenario, own, reader.at("model"))
     if model is not None:
         defaults.update({name: getattr(model, name) for name in _MODEL_PARTS})

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -122,6 +123,10 @@ class NeuralDetector(EPLoop):
     @property
     def estimates_channel(self) -> bool:
         return self.refiner is not None
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Leaves out a switch that stored runs lack, so that they resume, while it is off."""
+        return {} if self.layer_llrs else {"layer_llrs": ...}
 
     def mark_trained_on(self, operator: LinkOperator) -> None:
         """Set `needs_shared_variances` for weights that are trained on links like `operator`."""

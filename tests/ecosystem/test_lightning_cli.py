@@ -1,6 +1,5 @@
 """LightningCLI builds an `Autoencoder` from a config file or from flags, and runs it."""
 
-import dataclasses
 import sys
 from pathlib import Path
 
@@ -12,7 +11,6 @@ from run_cases import SCENARIO, write
 
 import otfs_torch as ot
 from otfs_torch.experiments import Autoencoder
-from otfs_torch.modem.pilots import Pilot
 
 pytest.importorskip("jsonargparse")
 
@@ -80,7 +78,6 @@ def test_a_precoder_and_a_distortion():
     assert link.detector.distortion.amplifier.backoff_db == 2
 
 
-@pytest.mark.xfail(dataclasses.is_dataclass(Pilot), reason="jsonargparse builds no subclass of one")
 def test_a_pilot_and_an_estimator():
     pilot = part("EmbeddedPilot", max_delay=1, max_doppler=1)
     link = module(pilot=pilot, estimator=part("LMMSEEstimator", rounds=1)).link

@@ -49,9 +49,9 @@ def test_equal_rows_give_the_shared_precision():
 
 def test_a_row_is_disturbed_from_the_distances_between_the_paths():
     paths = ot.FixedPaths((0, 5), (0, 0), (0, -20), fading="none")
-    rows = equalizer_for(ot.Link(GRID), paths, "cg", frames=1).rows()
-    felt = rows.felt(torch.eye(32)[10:11])[0]
-    assert felt[[5, 15]].min() > 0.48
+    rows = equalizer_for(ot.Link(GRID), paths, "cg", frames=1).solver.rows()
+    averaged = rows.average(torch.eye(32)[10:11])[0]
+    assert averaged[[5, 15]].min() > 0.48
 
 
 @pytest.mark.parametrize("precoder", [None, BAND], ids=["plain", "subcarrier mask"])

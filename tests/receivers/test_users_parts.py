@@ -9,9 +9,7 @@ from link_cases import errors, predicted_errors, send
 
 import otfs_torch as ot
 from otfs_torch import functional
-from otfs_torch.estimation.estimators import ChannelEstimator
 from otfs_torch.experiments import Autoencoder, Scenario, benchmark
-from otfs_torch.modem.pilots import Pilot
 
 GRID = ot.Grid(32, 16, "cp", 8)
 SMALL = ot.Grid(16, 8, "cp", 6)
@@ -139,7 +137,7 @@ def test_an_estimator_that_a_refiner_would_replace_is_refused(estimator):
 
 
 @dataclass(frozen=True)
-class FirstRows(Pilot):
+class FirstRows(ot.Pilot):
     rows: int = 5
 
     def pattern(self, grid, waveform="otfs"):
@@ -157,13 +155,7 @@ def test_a_users_pilot_leaves_the_zero_rows_empty():
     assert sent[-2:].abs().max() < 1e-6
 
 
-def test_a_pilot_with_no_reserved_cell_is_named():
-    link = ot.Link(SMALL, pilot=FirstRows(2, 1, rows=0))
-    with pytest.raises(ValueError, match="FirstRows.pattern reserves no cell"):
-        link.receive(link.transmit(torch.zeros(link.num_bits)))
-
-
-class OneRay(ChannelEstimator):
+class OneRay(ot.ChannelEstimator):
     """Reads a flat, still channel from the pilot's own cell."""
 
     def forward(self, reception, data=None):

@@ -12,6 +12,7 @@ from torch.utils.data import DataLoader
 
 from otfs_torch._checks import check_number, check_type, is_readable, nearest, warn
 from otfs_torch._config import describe
+from otfs_torch._config.classes import parameters_of
 from otfs_torch._config.describing import describe_as
 from otfs_torch.experiments.data import FrameDataModule, ScenarioArgument
 from otfs_torch.experiments.devices import check_device
@@ -21,7 +22,7 @@ from otfs_torch.experiments.scenarios import Scenario, load_scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.training.limits import Limits
 from otfs_torch.learned.distortion import LearnedDistortion
-from otfs_torch.link import Link
+from otfs_torch.link import Link, estimates_channel
 from otfs_torch.model_files import mark_as_trained
 
 _WARM_UP = 0.03
@@ -30,6 +31,9 @@ _FINAL_RATE = 0.02
 
 class Autoencoder(lightning.LightningModule):
     """Trains every parameter of a link, end to end, on the bits' cross-entropy.
+
+    If the detector returns the LLRs of each of its layers, the loss is the mean over all of them.
+    Validation scores the last.
 
     It brings its own `FrameDataModule`, so `trainer.fit(Autoencoder(link, name))`
     is enough. It uses Adam, whose rate falls along a cosine if the trainer has an end. It logs
@@ -96,7 +100,7 @@ class Autoencoder(lightning.LightningModule):
         for part in freeze:
             for parameter in self._parameters_of(part):
                 parameter.requires_grad_(False)
-        if getattr(link.detector, "refiner", None) is not None and link.pilot is None:
+        if estimates_channel(link.detector) and link.pilot is None:
             warn("refine_channel_at has no effect, since the link has no pilot")
         limits = {"papr99_db": max_papr99_db, "out_of_band_db": max_out_of_band_db}
         stated = {name: limit for name, limit in limits.items() if limit is not None}
@@ -116,13 +120,18 @@ class Autoencoder(lightning.LightningModule):
             "seed": seed,
         }
 
-    def forward(self, frames: Frames) -> Tensor:
-        """Send the frames' bits through link and scenario, and return LLRs `[B, num_bits]`."""
-        sent = self.link.transmit(frames.bits, frames.channel)
-        return System(self.link).receive(self.scenario.propagate(sent, frames), frames)
+    def forward(self, frames: Frames, *, all_layers: bool = False) -> Tensor:
+        """Send the frames' bits through link and scenario, and return LLRs `[B, num_bits]`.
+
+        With `all_layers` they are `[L, B, num_bits]`, as for `Link.receive`.
+        """
+        received = self.scenario.propagate(self.link.transmit(frames.bits, frames.channel), frames)
+        return System(self.link).receive(received, frames, all_layers=all_layers)
 
     def training_step(self, frames: Frames, batch_idx: int = 0) -> Tensor:
-        loss = cross_entropy(self(frames), frames.bits).mean()
+        # A subclass's `forward` may not take the argument.
+        layers = {"all_layers": True} if "all_layers" in parameters_of(self.forward) else {}
+        loss = cross_entropy(self(frames, **layers), frames.bits).mean()
         if self.link.check_values and is_readable(loss) and not loss.isfinite():
             raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
         if self._trainer is not None:
