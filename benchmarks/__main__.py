@@ -3,16 +3,16 @@
 import argparse
 import os
 import platform
+from collections.abc import Sequence
+from dataclasses import astuple
 from pathlib import Path
 
 import torch
 
-from benchmarks import peers, scaling
-from benchmarks.timing import Row
+from benchmarks import gpu, peers, scaling
 
 _PAGE = Path(__file__).resolve().parents[1] / "docs" / "speed.md"
-_START, _END = "<!-- speed table -->\n", "<!-- end of speed table -->"
-_HEADER = "| Job | otfs_torch | Compared with | Result | Target | Met |\n|---|---|---|---|---|---|"
+_HEADINGS = ("Job", "otfs_torch", "Compared with", "Result", "Target", "Met")
 
 
 def main() -> None:
@@ -40,6 +40,7 @@ def main() -> None:
         metavar="ROW",
         help=f"of {', '.join(jobs)}; by default all but compile, which needs a C++ compiler",
     )
+    parser.add_argument("--gpu", action="store_true", help="measure the GPU's table instead")
     parser.add_argument("--write", action="store_true", help="put the table in docs/speed.md")
     parser.add_argument(
         "--whatshow-python",
@@ -49,27 +50,36 @@ def main() -> None:
     parser.parse_args(namespace=options)
     if options.write and not set(usual) <= set(options.rows):
         parser.error("--write replaces the whole table, so it needs all the usual rows")
+    if options.gpu and not torch.cuda.is_available():
+        parser.error("--gpu needs a CUDA device, and torch finds none")
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
     # glibc hands memory back to the system until it has freed a large block. Freeing one now keeps
     # a row's time from depending on which rows ran before it.
     torch.empty(31 * 2**20, dtype=torch.uint8)
-    lines = [f"{_processor()}, {os.cpu_count()} cores, torch {torch.__version__}.\n", _HEADER]
+    machine = f"{_processor()}, {os.cpu_count()} cores, torch {torch.__version__}.\n"
+    name, columns, chosen = "speed table", len(_HEADINGS), [jobs[row] for row in options.rows]
+    if options.gpu:
+        # The GPU's rows have no targets.
+        name, columns, chosen = "GPU table", 4, gpu.JOBS
+        machine = f"{torch.cuda.get_device_name()}, with {machine}"
+    lines = [machine, _markdown(_HEADINGS[:columns]), "|---" * columns + "|"]
     print(*lines, sep="\n")
     with torch.no_grad():
-        for name in options.rows:
-            for row in jobs[name]():
-                lines.append(_markdown(row))
+        for job in chosen:
+            for row in job():
+                verdict = {True: "yes", False: "**no**", None: ""}[row.holds]
+                lines.append(_markdown([*astuple(row)[:-1], verdict][:columns]))
                 print(lines[-1], flush=True)
     if options.write:
-        before, _, rest = _PAGE.read_text(encoding="utf-8").partition(_START)
+        start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->"
+        before, _, rest = _PAGE.read_text(encoding="utf-8").partition(start)
         table = "\n".join(lines)
-        _PAGE.write_text(f"{before}{_START}{table}\n{rest[rest.index(_END) :]}", encoding="utf-8")
+        _PAGE.write_text(f"{before}{start}{table}\n{rest[rest.index(end) :]}", encoding="utf-8")
 
 
-def _markdown(row: Row) -> str:
-    verdict = {True: "yes", False: "**no**", None: ""}[row.holds]
-    return f"| {row.job} | {row.ours} | {row.other} | {row.result} | {row.target} | {verdict} |"
+def _markdown(cells: Sequence[str]) -> str:
+    return f"| {' | '.join(cells)} |"
 
 
 def _processor() -> str:

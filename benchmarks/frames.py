@@ -12,12 +12,12 @@ TDL = ot.FadingChannel("TDL-C", 500, delay_spread=300e-9)
 
 
 def frames_for(
-    link: ot.Link, model: ot.ChannelModel, count: int, snr_db: float
+    link: ot.Link, model: ot.ChannelModel, count: int, snr_db: float, device: str = "cpu"
 ) -> tuple[Tensor, Tensor, Channel, float]:
     """Seeded bits, received waveforms, channels, and the noise variance."""
-    generator = torch.Generator().manual_seed(0)
-    channel = model.sample(link.grid, count, generator=generator)
-    bits = torch.randint(2, (count, link.num_bits), generator=generator)
+    generator = torch.Generator(device).manual_seed(0)
+    channel = model.sample(link.grid, count, generator=generator, device=device)
+    bits = torch.randint(2, (count, link.num_bits), generator=generator, device=device)
     noise_var = 10 ** (-snr_db / 10)
     layer = ot.DDChannel(link.grid)
     with torch.no_grad():
