@@ -23,6 +23,7 @@ def main() -> None:
         "tdl": peers.tdl,
         "transforms": scaling.transforms,
         "ep": scaling.ep_at_5g_size,
+        "oamp": scaling.oamp_net,
         "memory": scaling.slot_memory,
         "nslp": scaling.nslp,
         "growth": scaling.growth,

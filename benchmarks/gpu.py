@@ -29,7 +29,7 @@ def detectors() -> Iterator[Row]:
         for count in (_FEW, _MANY):
             (ours,) = _timed(_detection(link, EVA, count, snr_db))
             yield _row(f"{name}, {count:,} frames", ours / count, "CPU", host / len(bits))
-        excess = f"{found / expected - 1:+.1%}"
+        excess = f"{found - expected:+,}"
         yield Row("Its bit errors on the CPU's frames", f"{found:,}", f"CPU, {expected:,}", excess)
 
 

@@ -43,6 +43,15 @@ def ep_at_5g_size() -> Iterator[Row]:
     yield slower_by_at_most(2.5, "EP at 1200 × 14, a symbol", large, "at 64 × 16", small)
 
 
+def oamp_net() -> Iterator[Row]:
+    from examples.oamp_net import OAMPNet
+
+    links = [ot.Link(GRID, ot.QAM(16), kind(10)) for kind in (OAMPNet, ot.EPDetector)]
+    _, *frames = frames_for(links[0], EVA, 32, 20)
+    ours, ep = in_turns(*(lambda link=link: link(*frames) for link in links))  # type: ignore[misc]
+    yield slower_by_at_most(2, "A step of the example's OAMP-Net", ours / 320, "EP", ep / 320)
+
+
 def slot_memory() -> Iterator[Row]:
     for waveform in ("otfs", "ofdm"):
         before, peak = peak_memory(_detect_once, _SLOT, 8, TDL, waveform)

@@ -15,15 +15,15 @@ class UnrolledGradientDetector(nn.Module):
     def __init__(self, iterations=12):
         super().__init__()
         self.step = nn.Parameter(torch.full((iterations,), 0.5))
-        self.log_doubt = nn.Parameter(torch.zeros(iterations))
+        self.log_factor = nn.Parameter(torch.zeros(iterations))
 
     def forward(self, y, operator, constellation, noise_var, prior=None):
         gain = operator.power().unsqueeze(-1)
         symbols, residual = 0, y
-        for step, log_doubt in zip(self.step, self.log_doubt, strict=True):
+        for step, log_factor in zip(self.step, self.log_factor, strict=True):
             estimate = symbols + step * operator.adjoint(residual) / gain
             unexplained = residual.abs().square().mean((-2, -1)) + noise_var
-            variance = log_doubt.exp() * unexplained.unsqueeze(-1) / gain
+            variance = log_factor.exp() * unexplained.unsqueeze(-1) / gain
             symbols, _ = constellation.denoise(estimate, variance, prior)
             residual = y - operator(symbols)
         return constellation.demap(estimate, variance, prior)

@@ -2,6 +2,7 @@
 
 import torch
 from explicit_sums import perturbed
+from own_blocks import Chirps, Layered, Overlaid, ScaledPrior
 
 import otfs_torch as ot
 from otfs_torch import spectrum
@@ -133,6 +134,9 @@ LINKS = {
     "NSLP learned": lambda: _behind(ot.NSLPPrecoder(RCP, MASK, "learned")),
     "spread": lambda: _behind(_spread()),
     "water-filling": lambda: _behind(ot.WaterFillingPrecoder(RCP, MASK, 10)),
+    "a user's blocks": lambda: ot.Link(
+        RCP, None, Layered(), None, Overlaid(RCP), estimator=ScaledPrior(), waveform=Chirps()
+    ),
 }
 
 

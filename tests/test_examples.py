@@ -1,4 +1,5 @@
 import importlib.util
+import re
 import runpy
 from pathlib import Path
 
@@ -26,6 +27,30 @@ def test_plain_pytorch_model():
 def test_custom_detector():
     results = run("custom_detector", steps=50, frames=300)
     assert results.error_ratio("trained", "untrained", 15)[2] < 1
+
+
+def test_oamp_net():
+    results = run("oamp_net", steps=25, frames=600, scenario="reference-8x8")
+    assert results.error_ratio("trained", "untrained", 12)[0] < 1
+    assert results.error_ratio("trained", "LMMSE", 12)[2] < 1
+
+
+def test_learned_estimator():
+    results = run("learned_estimator", steps=15, frames=100)
+    assert results.error_ratio("trained", "untrained", 10)[2] < 1
+
+
+def test_learned_pilot():
+    results = run("learned_pilot", steps=30, frames=200)
+    assert results.error_ratio("trained", "untrained", 12)[2] < 1
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.stem)
+def test_an_example_uses_only_public_names(path):
+    text = path.read_text(encoding="utf-8")
+    assert not re.search(
+        r"\._[a-z]|import .*\b_[a-z]|otfs_torch\.(?!experiments |interop )\w", text
+    )
 
 
 def test_own_mask():

@@ -167,9 +167,10 @@ class Reader:
 
     def _own_part(self, name: str, settings: dict[str, Any]) -> Any:
         found = self._import(name)
-        if UNRECORDED in settings:
-            missing = ", ".join(map(str, settings[UNRECORDED]))
-            raise self.at(UNRECORDED).error(f"replace this key with the values of: {missing}")
+        # The link's grid is not recorded with a part, since the context has it.
+        if missing := [str(key) for key in settings.pop(UNRECORDED, ()) if key != "grid"]:
+            names = ", ".join(missing)
+            raise self.at(UNRECORDED).error(f"replace this key with the values of: {names}")
         if isinstance(found, type):
             return self.build(found, settings)
         if settings:

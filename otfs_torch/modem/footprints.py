@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._checks import is_readable, warn
-from otfs_torch._tensors import fft, matmul, phasor, power
+from otfs_torch._tensors import fft, full_precision, matmul, phasor, power
 from otfs_torch.grid import Grid
 from otfs_torch.modem.symbol_map import SymbolMap
 
@@ -55,7 +55,7 @@ class Footprints:
 
     def pool(self, values: Tensor) -> Tensor:
         """For each symbol, the mean of `[B, K]` values over the symbols that share its cells."""
-        return matmul(self._in_cells(values), self.shares.mT)
+        return _product(self._in_cells(values), self.shares.mT)
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
         """`SymbolMap.precision`, for `snr` as `[B, N, times in an OFDM symbol, M]`."""
@@ -65,11 +65,11 @@ class Footprints:
         unexplained = (1 + variance * snr).reciprocal()
         sums = torch.stack([snr * unexplained, unexplained, torch.ones_like(unexplained)]).sum(-2)
         sums = sums.new_zeros(*sums.shape[:-1], bands).index_add(-1, self.band_of, sums).flatten(2)
-        explained, rest = matmul(sums[:2] / sums[2], self.shares.mT)
+        explained, rest = _product(sums[:2] / sums[2], self.shares.mT)
         return explained / rest.clamp_min(1e-30)
 
     def _in_cells(self, values: Tensor) -> Tensor:
-        return matmul(values, self.shares) / self.shares.sum(0).clamp_min(1e-30)
+        return _product(values, self.shares) / self.shares.sum(0).clamp_min(1e-30)
 
 
 def find_footprints(
@@ -92,6 +92,11 @@ def find_footprints(
             "so their LLRs are too sure; use a frame with fewer OFDM symbols"
         )
     return None
+
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    with full_precision(left):
+        return matmul(left, right)
 
 
 def _num_bands(grid: Grid) -> int:
