@@ -81,7 +81,8 @@ def load_model(
     """The `Link` in a model file, a run folder or a shipped model, on the CPU and in eval mode.
 
     Loading never runs code from the file. So if the model has a part of your own, pass a new
-    instance as `detector=`, `precoder=` or `constellation=`; it receives the saved weights.
+    instance as that argument of `Link`, such as `detector=` or `pilot=`; it receives the saved
+    weights.
 
     Example:
         >>> load_model("notch-32x16").num_bits
