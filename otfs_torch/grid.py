@@ -20,6 +20,7 @@ class Grid:
         subcarrier_spacing: in Hz. The sample rate is M times this.
 
     Example:
+        >>> from otfs_torch import Grid
         >>> [Grid(8, 4, padding, 2).num_samples for padding in ("cp", "rcp", "zp")]
         [40, 34, 32]
     """

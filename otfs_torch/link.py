@@ -64,7 +64,7 @@ class Link(nn.Module):
         num_bits: the data bits in one frame.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> grid = ot.Grid(16, 8, "cp", 2)
         >>> link = ot.Link(grid, ot.QAM(16))
         >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))

@@ -84,6 +84,7 @@ def load_model(
     instance as `detector=`, `precoder=` or `constellation=`; it receives the saved weights.
 
     Example:
+        >>> from otfs_torch import load_model
         >>> load_model("notch-32x16").num_bits
         766
     """

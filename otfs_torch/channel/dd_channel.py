@@ -30,6 +30,8 @@ class DDChannel(nn.Module):
             off saves host reads on a GPU.
 
     Example:
+        >>> import torch
+        >>> from otfs_torch import DDChannel, Grid, Paths
         >>> grid = Grid(4, 2, "zp", 1)
         >>> echo = Paths(torch.tensor([0.5]), torch.tensor([1]), torch.tensor([0]))
         >>> DDChannel(grid)(torch.eye(8, dtype=torch.complex64)[0], echo)[:3]

@@ -160,6 +160,7 @@ class FadingChannel(ChannelModel):
             Doppler shift is `f_max = carrier_frequency·v/c`, and is the same across the band.
 
     Example:
+        >>> from otfs_torch import FadingChannel, Grid
         >>> model = FadingChannel("TDL-C", speed_kmh=500, delay_spread=300e-9)
         >>> round(model.max_doppler_hz), model.sample(Grid(64, 16, "cp", 8), 5).batch_shape
         (1853, torch.Size([5]))

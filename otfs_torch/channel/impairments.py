@@ -25,6 +25,7 @@ class RappAmplifier(nn.Module):
         distortion_power: the power of d, `1 − g²`.
 
     Example:
+        >>> from otfs_torch import RappAmplifier
         >>> amplifier = RappAmplifier(backoff_db=3)
         >>> round(amplifier.bussgang_gain, 2), round(amplifier.distortion_power, 3)
         (0.99, 0.019)

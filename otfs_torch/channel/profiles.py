@@ -43,6 +43,7 @@ class DelayProfile:
         stretched to it if it is given.
 
         Example:
+            >>> from otfs_torch import DelayProfile
             >>> round(DelayProfile.named("eva").delay_spread * 1e9)
             357
         """

@@ -19,7 +19,7 @@ class Distortion(nn.Module):
     parameters.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> class Cubic(ot.Distortion):
         ...     def __init__(self):
         ...         super().__init__()
@@ -45,7 +45,26 @@ class Distortion(nn.Module):
 
 
 class BussgangDistortion(Distortion):
-    """Distortion as noise: the receiver knows the `amplifier`'s gain and distortion power only."""
+    """Distortion as noise: the receiver knows only the amplifier's gain and distortion power.
+
+    The amplifier gives `a(s) = g·s + d`, where d is uncorrelated with the input s ~ CN(0, 1). The
+    gain is `g = E[a(s)·conj(s)]`, and d has the power `1 − g²`. See Bussgang, "Crosscorrelation
+    Functions of Amplitude-Distorted Gaussian Signals".
+
+    It goes to the `distortion=` of `LMMSEDetector`, `EPDetector` or `NeuralDetector`, on any link.
+    `model(mean, variance)` takes the sent waveform's mean `[B, T]` and variance `[B, 1]`, and gives
+    None for the mean of d, and its power `[B, 1]`.
+
+    Args:
+        amplifier: the transmitter's `RappAmplifier`.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> model = ot.BussgangDistortion(ot.RappAmplifier(backoff_db=3))
+        >>> expected, rest = model(torch.zeros(1, 8, dtype=torch.complex64), torch.ones(1, 1))
+        >>> expected, round(model.gain() ** 2 + float(rest), 4)
+        (None, 1.0)
+    """
 
     def __init__(self, amplifier: RappAmplifier) -> None:
         super().__init__()
@@ -60,9 +79,25 @@ class BussgangDistortion(Distortion):
 
 
 class KnownDistortion(BussgangDistortion):
-    """The receiver knows the `amplifier`'s curve, and cancels the distortion that it expects.
+    """The receiver knows the amplifier's curve a, and cancels the distortion that it expects.
 
-    The mean and power of d come from a 12-point Gaussian quadrature around each sample.
+    With g the Bussgang gain, the distortion is `d = a(s) − g·s`. Its mean and variance for
+    s ~ CN(mean, variance) come from a 12-point Gaussian quadrature around each sample.
+
+    It goes to the `distortion=` of `LMMSEDetector`, `EPDetector` or `NeuralDetector`, on any link.
+    `model(mean, variance)` takes the sent waveform's mean `[B, T]` and variance `[B, 1]`, and gives
+    the mean `[B, T]` of d and the power `[B, 1]` of what remains.
+
+    Args:
+        amplifier: the transmitter's `RappAmplifier`.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> model = ot.KnownDistortion(ot.RappAmplifier(backoff_db=3))
+        >>> sent = torch.randn(1, 64, dtype=torch.complex64)
+        >>> expected, rest = model(sent, torch.zeros(1, 1))  # The samples are certain.
+        >>> torch.allclose(model.gain() * sent + expected, model.amplifier(sent), atol=1e-5)
+        True
     """
 
     def forward(self, mean: Tensor, variance: Tensor) -> tuple[Tensor | None, Tensor]:

@@ -63,16 +63,16 @@ class EPLoop(EqualizingDetector):
     Args:
         iterations: the number of LMMSE steps.
         damping: the weight of the new prior against the last one.
-        solver: as for `Equalizer`.
-        tolerance: as for `Equalizer`.
-        cg_steps: as for `Equalizer`.
+        solver: `"auto"`, `"cg"`, `"blocks"` or `"dense"`, which `Equalizer` describes.
+        tolerance: where conjugate gradients stop, as a share of the estimate's RMS error.
+        cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         distortion: what the receiver knows of the transmitter's amplifier.
 
     Attributes:
         layer_llrs: whether, while it is being trained, it returns the LLRs of every iteration.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> class Cautious(ot.EPLoop):
         ...     def equalize(self, state):
         ...         super().equalize(state)

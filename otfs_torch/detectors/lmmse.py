@@ -12,21 +12,29 @@ _LARGEST_CUT = 0.5
 
 
 class LMMSEDetector(EqualizingDetector):
-    """`x̂ = (AᴴA + σ²I)⁻¹·Aᴴ·y`, unbiased, then demapped with each symbol's error variance.
+    """Linear minimum-mean-square-error detection: `x̂ = (AᴴA + σ²I)⁻¹·Aᴴ·y`.
 
-    It is called as every `Detector` is, and works with any padding, pulse, channel and precoder.
+    The estimate is made unbiased, then demapped with each symbol's error variance. Variances that
+    the solver only predicts are checked against the estimates' own scatter. It works with any
+    waveform, padding, pulse, channel and precoder.
+
+    `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
+    `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
 
     Args:
-        solver: `"cg"` is matrix-free conjugate gradients, with variances predicted from the
-            channel's time-frequency response and checked against the estimates' own scatter.
-            `"blocks"` factorises each OFDM symbol's matrix and `"dense"` the frame's; their
-            variances are exact. `"auto"` takes `"dense"` up to 128 symbols, `"blocks"` for OFDM or
-            shaped pulses up to M = 256, and `"cg"` otherwise.
-        tolerance: conjugate gradients stop, frame by frame, when their estimated error is this
-            share of the RMS error that noise and interference cause anyway.
-        cg_steps: the most steps of one solve. By default there are as many as `tolerance` needs,
-            or 32 where nothing can stop early: under `torch.compile`, `torch.export` and `vmap`.
-        distortion: what the receiver knows of the transmitter's amplifier.
+        solver: `"auto"`, `"cg"`, `"blocks"` or `"dense"`, which `Equalizer` describes.
+        tolerance: where conjugate gradients stop, as a share of the estimate's RMS error.
+        cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
+        distortion: a `Distortion`, which says what is known of the transmitter's amplifier.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=ot.LMMSEDetector())
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, paths, 1e-3) > 0) != bits).sum())
+        0
     """
 
     def __init__(

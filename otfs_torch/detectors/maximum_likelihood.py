@@ -15,7 +15,19 @@ _MOST_BITS = 24
 class MLDetector(Detector):
     """Exact LLRs from `exp(−‖y − A·x‖²/σ²)` summed over every frame x that could have been sent.
 
-    It is called as every `Detector` is, and takes frames of at most 24 bits.
+    It works on any link whose frames have at most 24 bits.
+
+    `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
+    `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> link = ot.Link(ot.Grid(3, 2, "cp", 2), detector=ot.MLDetector())
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 0.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, paths, 1e-3) > 0) != bits).sum())
+        0
     """
 
     def detect(

@@ -15,20 +15,34 @@ _RELAPSE = 0.2
 
 
 class MPDetector(Detector):
-    """The detector of Raviteja, Phan, Hong and Viterbo, "Interference Cancellation and Iterative
-    Detection for Orthogonal Time Frequency Space Modulation".
+    """Message passing between the received cells and the symbols, on a sparse link matrix.
 
-    Each observation treats all but one of its symbols as Gaussian interference. With η the share
-    of symbols whose likeliest point has a probability above 0.99, each frame keeps its iterate
-    with the best η, and stops at η = 1, or when the best is above 0.95 and η has fallen 0.2 below
-    it. It is called as every `Detector` is. It needs rectangular pulses and a sparse matrix: plain
-    OTFS, OFDM, or `NSLPPrecoder` with identity mixing, where it works on the spectrum.
+    Each observation `y_d = A_dc·x_c + ζ_dc` treats all but one of its symbols, and the noise, as
+    Gaussian interference ζ. With η the share of symbols whose likeliest point has a probability
+    above 0.99, each frame keeps its iterate with the best η, and stops at η = 1, or when the best
+    is above 0.95 and η has fallen 0.2 below it. See Raviteja, Phan, Hong and Viterbo, "Interference
+    Cancellation and Iterative Detection for Orthogonal Time Frequency Space Modulation".
+
+    It needs rectangular pulses and a sparse matrix: plain OTFS, OFDM, a `Waveform` that defines
+    `couplings`, or `NSLPPrecoder` with identity mixing, where it works on the spectrum.
+
+    `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
+    `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
 
     Args:
         iterations: the most iterations.
         damping: the weight of the new message.
         edges: the entries kept in each row. Fractional Doppler spreads a path over N of them; the
             weakest are dropped and counted as noise.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=ot.MPDetector())
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.0]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, paths, 1e-3) > 0) != bits).sum())
+        0
     """
 
     overconfident = True

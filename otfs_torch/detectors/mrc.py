@@ -15,18 +15,33 @@ _HARD = 1e4
 
 
 class MRCDetector(Detector):
-    """The rake of Thaj and Viterbo, "Low Complexity Iterative Rake Decision Feedback Equalizer for
-    Zero-Padded OTFS Systems".
+    """A rake that combines the echoes of each delay row by maximal-ratio combining.
 
-    It starts from the one-tap equaliser. Each delay row then combines its echoes in the delay-time
-    domain, with the other rows' decisions cancelled, and decides anew. Rows further apart than the
-    padding do not meet, so they are updated together. Each frame keeps the sweep that fits it
-    best. It is called as every `Detector` is, and needs plain OTFS with rectangular pulses. It
-    runs on any padding, but relies on zero rows: on small cyclic frames LMMSE does better.
+    It starts from the one-tap equaliser. With g_j the gain of a delay-time sample's echo j, and e_j
+    what the decisions so far leave unexplained there, the sample changes by
+    `Σ_j conj(g_j)·e_j / (Σ_j |g_j|² + ridge)`, and its row is decided anew. Rows further apart than
+    the padding do not meet, so they are updated together. Each frame keeps the sweep that fits it
+    best. See Thaj and Viterbo, "Low Complexity Iterative Rake Decision Feedback Equalizer for
+    Zero-Padded OTFS Systems", which has no ridge.
+
+    It needs OTFS with rectangular pulses and no precoder. It runs on any padding, but relies on
+    zero rows: on small cyclic frames LMMSE does better.
+
+    `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
+    `[B, M, N]` to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
 
     Args:
         iterations: sweeps over the rows.
         feedback: `"hard"` decisions, as in the paper, or `"soft"` ones, which make fewer errors.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> link = ot.Link(ot.Grid(16, 8, "zp", 2), detector=ot.MRCDetector())
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, paths, 1e-3) > 0) != bits).sum())
+        0
     """
 
     overconfident = True

@@ -14,8 +14,20 @@ class OneTapDetector(Detector):
     """Weights each time-frequency cell by `conj(H) / (|H|² + σ² + interference)`.
 
     H is the channel's mean over one symbol. What it leaves out, between subcarriers and between
-    symbols, counts as noise. It is called as every `Detector` is, and needs rectangular pulses.
-    Behind `NSLPPrecoder` with identity mixing, the whole frame is one OFDM symbol.
+    symbols, counts as noise. It needs rectangular pulses, and plain OTFS, OFDM, or `NSLPPrecoder`
+    with identity mixing, where the whole frame is one OFDM symbol.
+
+    `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
+    `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=ot.OneTapDetector(), waveform="ofdm")
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 0.1]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, paths, 1e-3) > 0) != bits).sum())
+        0
     """
 
     def detect(

@@ -27,7 +27,7 @@ class ChannelEstimator(nn.Module):
         rounds: how many times `Link` estimates again from the detected data, and detects again.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> class EvenPrior(ot.ChannelEstimator):
         ...     def forward(self, reception, data=None):
         ...         model, power = reception.model, reception.channel_power.view(-1, 1, 1)
@@ -56,12 +56,28 @@ class LMMSEEstimator(ChannelEstimator):
 
     The basis is the eigenvectors of Jakes fading at `max_doppler`, for each delay. If the pilot
     has `early_taps`, the delays are fractional, and the sinc's tails are inferred too. Nothing
-    else is assumed: the power at each delay is estimated from the frame itself.
+    else is assumed: the power at each delay is estimated from the frame itself. With the
+    received cells `y = Φ·θ + w`, the basis's coefficients are `(ΦᴴR⁻¹Φ + C⁻¹)⁻¹·ΦᴴR⁻¹·y`, where C
+    is their prior covariance and R that of the noise and the unknown data. It takes any `Pilot`.
+
+    `estimator(reception, data=None)` takes a `PilotReception` of B frames to a `ChannelEstimate`,
+    whose `channel` is `LowRankTaps` and whose variances are `[B]`. `data` is the symbols' means and
+    variances, both `[B, K]`.
 
     Args:
         rounds: data-aided rounds, in which the soft symbols serve as further pilots.
         sparse_doppler: also weigh, at each delay, the chance that it holds one ray with a single
             Doppler shift. That sharpens the estimate of discrete paths at whole delays.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> grid, pilot = ot.Grid(16, 8, "cp", 2), ot.EmbeddedPilot(2, 2)
+        >>> link = ot.Link(grid, pilot=pilot, estimator=ot.LMMSEEstimator(rounds=1))
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, noise_var=1e-3) > 0) != bits).sum())
+        0
     """
 
     def __init__(self, rounds: int = 0, sparse_doppler: bool = False) -> None:
@@ -111,12 +127,27 @@ def fitted_prior(reception: PilotReception, gram: Tensor, matched: Tensor) -> Te
 class ThresholdEstimator(ChannelEstimator):
     """Reads a path from every cell near the pilot that stands out of the noise.
 
-    This is the estimator of Raviteja, Phan and Hong, "Embedded Pilot-Aided Channel Estimation for
-    OTFS in Delay-Doppler Channels". It is exact for whole delays and Doppler shifts, and has an
-    error floor for fractional ones. It needs an `EmbeddedPilot`.
+    A cell with `|y| > threshold·σ` gives a path whose delay and Doppler shift are the cell's offset
+    from the pilot p, and whose gain is `y/p` but for a known phase. See Raviteja, Phan and Hong,
+    "Embedded Pilot-Aided Channel Estimation for OTFS in Delay-Doppler Channels". It is exact for
+    whole delays and Doppler shifts, and has an error floor for fractional ones. It needs an
+    `EmbeddedPilot`.
+
+    `estimator(reception, data=None)` takes a `PilotReception` of B frames to a `ChannelEstimate`,
+    whose `channel` is `LowRankTaps` and whose variances are `[B]`. It ignores `data`.
 
     Args:
         threshold: the least amplitude of a path's cell, in standard deviations of the noise.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> grid, pilot = ot.Grid(16, 8, "cp", 2), ot.EmbeddedPilot(2, 2)
+        >>> link = ot.Link(grid, pilot=pilot, estimator=ot.ThresholdEstimator())
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.0]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, noise_var=1e-3) > 0) != bits).sum())
+        0
     """
 
     def __init__(self, threshold: float = 3.0) -> None:

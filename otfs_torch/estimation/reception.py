@@ -28,7 +28,7 @@ class ChannelEstimate:
 
     Attributes:
         channel: usable wherever a true channel is. Ours are `LowRankTaps`; yours may be any form.
-        error_var: `[...]`, the expected Σ_j |ĝ[t,j] − g[t,j]|², averaged over time. The detector
+        error_var: `[...]`, the expected `Σ_j |ĝ[t,j] − g[t,j]|²`, averaged over time. The detector
             counts it as noise.
         noise_var: `[...]`, as given or as estimated.
     """

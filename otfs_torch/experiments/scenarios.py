@@ -254,6 +254,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
     `overrides` replace values by dotted key.
 
     Example:
+        >>> from otfs_torch.experiments import load_scenario
         >>> load_scenario("tdl-64x16", {"channel.speed_kmh": 120}).channel.speed_kmh
         120.0
     """

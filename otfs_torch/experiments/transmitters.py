@@ -72,6 +72,7 @@ def measure_transmitter(
 
     Example:
         >>> import otfs_torch as ot
+        >>> from otfs_torch.experiments import load_scenario, measure_transmitter
         >>> link = ot.Link(load_scenario("paths-32x16").grid)
         >>> 9 < measure_transmitter(link, "paths-32x16", frames=500).papr99_db < 12
         True

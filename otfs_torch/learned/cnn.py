@@ -20,12 +20,25 @@ class CNNDetector(EqualizingDetector):
 
     The received grid alone cannot tell a CNN the channel. So it also sees the LMMSE estimate with
     its precision and soft symbols, and the matched filter of what those symbols leave unexplained.
-    Its output corrects the LMMSE LLRs. It is called as every `Detector` is, on plain OTFS grids.
+    Its outputs a and b correct each LMMSE LLR L to `L·exp(tanh a) + c·tanh b`, where the bound c
+    falls at low SNR. It needs OTFS without a precoder, and must be trained.
+
+    `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
+    `[B, M, N]` to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
 
     Args:
-        order: the size of the constellation.
+        order: the size of the constellation, which must be the link's.
         channels: feature maps in each layer.
         blocks: residual blocks of two 3 × 3 convolutions.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=ot.CNNDetector(order=4, channels=8))
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, paths, 1e-3) > 0) != bits).sum())
+        0
     """
 
     def __init__(self, order: int = 4, channels: int = 32, blocks: int = 3) -> None:

@@ -14,13 +14,26 @@ class LearnedDistortion(Distortion):
     """Predicts the distortion of each sample from its estimate, with no model of the amplifier.
 
     It assumes only that the distortion has no memory and does not depend on the carrier's phase:
-    `d = s·f(|s|, variance)`, with a complex f. Untrained, it predicts none.
+    `a(s) = g·s + s·f(|s|, variance)`, with a learned gain g and a complex network f. Untrained, it
+    predicts no distortion.
+
+    It goes to the `distortion=` of `LMMSEDetector`, `EPDetector` or `NeuralDetector`, on any link.
+    `model(mean, variance)` takes the sent waveform's mean `[B, T]` and variance `[B, 1]`, and gives
+    the distortion's mean `[B, T]` and the power `[B, 1]` of what remains.
 
     Args:
         hidden: the network's width.
 
     Attributes:
         trained_behind: the settings of the amplifier that it learned, where those are known.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> detector = ot.NeuralDetector(distortion=ot.LearnedDistortion())
+        >>> sent = torch.randn(4, 64, dtype=torch.complex64)
+        >>> expected, rest = detector.distortion(sent, torch.ones(4, 1))
+        >>> bool(expected.any()), expected.requires_grad
+        (False, True)
     """
 
     trained_behind: dict[str, float] | None = None

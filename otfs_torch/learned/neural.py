@@ -41,15 +41,21 @@ class _State(EPState):
 class NeuralDetector(EPLoop):
     """Unrolled EP with learned parts. Untrained, it equals `EPDetector` of the same settings.
 
-    It is called as every `Detector` is. Its networks see only local, normalised quantities, so one
-    set of weights runs on any grid. The parts, by the names that `freeze` takes:
+    An LMMSE step gives `r = x + CN(0, τ)`, and a denoiser the posterior mean μ and variance v. With
+    `α = v/τ`, the next step has the prior mean `(μ − α·r) / (1 − α)` and variance `v / (1 − α)`,
+    both damped. The networks see only local, normalised quantities, so one set of weights runs on
+    any grid. The parts, by the names that a recipe's `freeze` takes:
 
-    - `steps`: each step's damping and variances, from the state of the iteration.
+    - `steps`: factors on each step's α, v, τ and damping, from the state of the iteration.
     - `graph`: messages between the symbols that the channel couples most strongly.
     - `distortion`: with `LearnedDistortion()`, a time-domain model of the transmitter's distortion.
     - `refiner`: estimates the channel anew from pilot and soft data, unless the channel is given.
 
-    `graph` and `refiner` pass no gradient through their networks' inputs.
+    It works on any link, but `refiner` needs a pilot, and `graph` needs the dense solver or a link
+    that `MPDetector` takes. Those two pass no gradient through their networks' inputs.
+
+    `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
+    `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
 
     Args:
         iterations: the number of LMMSE steps.
@@ -60,18 +66,30 @@ class NeuralDetector(EPLoop):
             otherwise.
         refine_channel_at: switches `refiner` on before these steps. They start with step 0, which
             has only the pilot.
+        distortion: a `Distortion`, which says what is known of the transmitter's amplifier.
         hidden: the width of the networks.
         order: the constellation size that it is trained for. Another one draws a warning.
+        solver: `"auto"`, `"cg"`, `"blocks"` or `"dense"`, which `Equalizer` describes.
+        tolerance: where conjugate gradients stop, as a share of the estimate's RMS error.
+        cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         layer_llrs: while it is being trained, return the LLRs of every iteration as `[L, B, bits]`,
             so that the loss supervises each.
-
-    The other arguments are those of `LMMSEDetector`.
 
     Attributes:
         needs_shared_variances: whether `steps` was trained only where symbols share a variance.
             Such steps do harm where each symbol has its own, as with the dense solver or OFDM, so
             there the detector warns and takes EP's steps, unless it is being trained.
             `load_model` and `Autoencoder` set it.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=ot.NeuralDetector(iterations=3))
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> received = ot.DDChannel(link.grid)(link.transmit(torch.zeros(4, 256)), paths, 0.1)
+        >>> classical = ot.Link(link.grid, detector=ot.EPDetector(iterations=3))
+        >>> llr, ep_llr = (each.receive(received, paths, 0.1) for each in (link, classical))
+        >>> torch.allclose(llr, ep_llr, atol=0.01), llr.requires_grad
+        (True, True)
     """
 
     needs_shared_variances = False

@@ -53,7 +53,7 @@ class Equalizer:
         solver: the `Solver` that was chosen.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> link = ot.Link(ot.Grid(32, 16, "cp", 4))
         >>> operator = link.operator(ot.RandomPaths(4, 4, 2).sample(link.grid, 8))
         >>> x = link.constellation(torch.randint(2, (8, link.num_bits)))

@@ -37,7 +37,7 @@ class LinkOperator:
         check_values: whether the values of arguments are checked, which reads the device.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> paths = ot.Paths(torch.tensor([[1, 0.5j]]), torch.tensor([0, 2]), torch.tensor([0, 1]))
         >>> operator = ot.Link(ot.Grid(8, 4, "cp", 2)).operator(paths)
         >>> x = torch.randn(1, 32, dtype=torch.complex64)

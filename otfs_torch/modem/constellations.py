@@ -154,6 +154,8 @@ class QAM(Constellation):
         order: 4, 16, 64, 256 or 1024.
 
     Example:
+        >>> import torch
+        >>> from otfs_torch import QAM
         >>> QAM(16)(torch.tensor([0, 1, 1, 0])) * 10**0.5
         tensor([3.-1.j])
     """

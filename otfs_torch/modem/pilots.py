@@ -57,7 +57,7 @@ class Pilot(_Pattern, nn.Module, ABC):
         boost_db: for `pattern` to apply, if it offers a boost.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> class Corner(ot.Pilot):
         ...     def __init__(self):
         ...         super().__init__(max_delay=1, max_doppler=1)
@@ -95,8 +95,12 @@ class EmbeddedPilot(_Fixed):
     """One OTFS pilot in a guard of zeros, carrying the energy of the cells that it displaces.
 
     With `span = max_delay + early_taps` the guard is the first `2·span + 1` delay rows, and the
-    pilot sits at delay `span` and Doppler `N // 2`. See Raviteja, Phan and Hong, "Embedded
-    Pilot-Aided Channel Estimation for OTFS in Delay-Doppler Channels".
+    pilot sits at delay `span` and Doppler `N // 2`. With G cells in the guard, its own included,
+    its amplitude is `√G·10^(boost_db/20)`. See Raviteja, Phan and Hong, "Embedded Pilot-Aided
+    Channel Estimation for OTFS in Delay-Doppler Channels".
+
+    It needs an OTFS link without a precoder, room for the guard, and `max_doppler ≤ N/2`.
+    `pattern(grid)` gives the values and the bool mask of the guard, both `[M, N]`.
 
     Args:
         max_delay: the latest path, in samples.
@@ -106,6 +110,14 @@ class EmbeddedPilot(_Fixed):
         boost_db: pilot energy over the energy of the data that its cells could have carried.
         guard: `"full"` clears whole rows. `"reduced"` clears `2·⌈max_doppler⌉` bins on each side
             of the pilot; with fractional Doppler, data then leaks into it and counts as noise.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> pilot = ot.EmbeddedPilot(max_delay=2, max_doppler=1)
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), pilot=pilot)
+        >>> values, reserved = pilot.pattern(link.grid)
+        >>> values.nonzero().tolist(), int(reserved.sum()), link.num_symbols
+        ([[2, 4]], 40, 88)
     """
 
     guard: str = "full"
@@ -153,8 +165,27 @@ class EmbeddedPilot(_Fixed):
 class ScatteredPilot(_Fixed):
     """OFDM pilots on every `spacing`-th subcarrier of every symbol, shifted by one each symbol.
 
-    They have unit amplitude and chirp phases, which keep the peak power low. The other arguments
-    are those of `EmbeddedPilot`.
+    Subcarrier m of symbol n has a pilot where `spacing` divides `m − n`. Its value is the chirp
+    `10^(boost_db/20)·exp(jπ·m² / (M·spacing))`, which keeps the peak power low.
+
+    It needs an OFDM link without a precoder, and `(max_delay + early_taps + 1)·spacing ≤ M`.
+    `pattern(grid)` gives the values and the bool mask of their cells, both `[N, M]`.
+
+    Args:
+        max_delay: the latest path, in samples.
+        max_doppler: the largest Doppler shift, in bins.
+        early_taps: the taps that a fractional delay puts before lag 0. Above 0, the estimators
+            expect fractional delays.
+        boost_db: a pilot's energy over that of a data symbol.
+        spacing: the subcarriers from one pilot to the next, at least 2.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> pilot = ot.ScatteredPilot(max_delay=2, max_doppler=1, spacing=4)
+        >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), pilot=pilot, waveform="ofdm")
+        >>> values, reserved = pilot.pattern(link.grid)
+        >>> reserved[1].nonzero().flatten().tolist(), link.pilot_overhead
+        ([1, 5, 9, 13], 0.25)
     """
 
     spacing: int = 4

@@ -23,7 +23,7 @@ class Waveform(MeasuredPart):
     neural detector then work with it: they measure where each cell lies in time and frequency.
 
     Example:
-        >>> import otfs_torch as ot
+        >>> import torch, otfs_torch as ot
         >>> class SingleCarrier(ot.Waveform):
         ...     def modulate(self, cells, grid):
         ...         return cells.flatten(-2)

@@ -22,6 +22,25 @@ class Precoder(MeasuredPart):
     Args:
         grid: the frame.
         num_symbols: the data symbols in one frame.
+
+    Attributes:
+        needs_channel: whether `symbol_map` adapts to the channel, which `Link.transmit` then needs.
+        supports_ofdm: whether a link with `waveform="ofdm"` takes it too.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> class Spread(ot.Precoder):
+        ...     def forward(self, symbols):
+        ...         return torch.fft.fft(symbols, norm="ortho").unflatten(-1, self.grid.shape)
+        ...     def adjoint(self, dd):
+        ...         return torch.fft.ifft(dd.flatten(-2), norm="ortho")
+        >>> grid = ot.Grid(8, 4, "cp", 2)
+        >>> link = ot.Link(grid, precoder=Spread(grid, num_symbols=32))
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(grid)(link.transmit(bits), paths, 1e-3)
+        >>> int(((link.receive(received, paths, 1e-3) > 0) != bits).sum())
+        0
     """
 
     needs_channel = False

@@ -25,6 +25,7 @@ def band_mask(grid: Grid, allowed: Sequence[Band], blocked: Sequence[Band] = ())
     inside one of the `blocked` bands.
 
     Example:
+        >>> from otfs_torch import Grid, band_mask
         >>> grid = Grid(16, 128, "rcp", 144, subcarrier_spacing=1.92e6)
         >>> int(band_mask(grid, [(-9e6, 9e6)]).sum())
         1201
@@ -36,6 +37,7 @@ def subcarrier_mask(grid: Grid, allowed: Sequence[Band], blocked: Sequence[Band]
     """`band_mask` for the M subcarriers: a bool mask `[M]` in FFT order.
 
     Example:
+        >>> from otfs_torch import Grid, subcarrier_mask
         >>> int(subcarrier_mask(Grid(2048, 14, "cp", 144), [(-9e6, 8.985e6)]).sum())
         1200
     """

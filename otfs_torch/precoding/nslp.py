@@ -41,6 +41,9 @@ class NSLPPrecoder(Precoder):
     map to them, it carries `P_k·x_k`, where `P_k = F_k[J_k]ᴴ·U_k` and `tr(P_kᴴ·P_k) = L_k`. The
     nulls hold for every U_k, and P_k is applied by FFTs. Symbols fill column 0 first.
 
+    This is the null-space linear precoding of Wang and Xia, "On the Spectrum of OTFS/VOFDM Signals:
+    PSD Analysis and Bandwidth Allocation". It needs an OTFS link without a pilot.
+
     Args:
         grid: `"rcp"`, or any padding of length 0. A prefix per symbol would fill the nulls.
         mask: bool `[M·N]` in FFT order, True where power is allowed; see `band_mask`.
@@ -57,11 +60,11 @@ class NSLPPrecoder(Precoder):
         condition_number: of a systematic form, the worst of the blocks that it inverts; else None.
 
     Example:
-        >>> from otfs_torch import functional
+        >>> import torch, otfs_torch as ot
         >>> mask = torch.arange(32) % 3 > 0
-        >>> precoder = NSLPPrecoder(Grid(8, 4, "rcp", 2), mask, mixing="dft")
+        >>> precoder = ot.NSLPPrecoder(ot.Grid(8, 4, "rcp", 2), mask, mixing="dft")
         >>> dd = precoder(torch.ones(precoder.num_symbols, dtype=torch.complex64))
-        >>> bool(functional.dd_to_spectrum(dd)[~mask].abs().max() < 1e-6)
+        >>> bool(ot.functional.dd_to_spectrum(dd)[~mask].abs().max() < 1e-6)
         True
     """
 

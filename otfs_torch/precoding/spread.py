@@ -39,6 +39,7 @@ class SpreadPrecoder(Precoder):
     whole band's diversity and a single carrier's envelope. The window w lowers the peaks further.
     Q is an isometry that leaves out the directions that leak most between the bins. The nulls and
     `tr(PᴴP) = num_symbols` hold for any weights, and the cost is that of FFTs.
+    It needs an OTFS link without a pilot.
 
     Args:
         grid: `"rcp"`, or any padding of length 0.
@@ -52,11 +53,11 @@ class SpreadPrecoder(Precoder):
         trainable: learn the window's magnitude and phase and Q's directions, from these settings.
 
     Example:
-        >>> from otfs_torch import band_mask, spectrum
-        >>> grid = Grid(16, 128, "rcp", 144, subcarrier_spacing=1.92e6)
-        >>> mask, outside = band_mask(grid, [(-9e6, 9e6)]), [(-16e6, -10e6), (10e6, 16e6)]
-        >>> precoder = SpreadPrecoder(grid, mask, reserved=6, out_of_band=outside)
-        >>> round(float(spectrum.out_of_band_db(spectrum.exact_psd(precoder), outside)))
+        >>> import torch, otfs_torch as ot
+        >>> grid = ot.Grid(16, 128, "rcp", 144, subcarrier_spacing=1.92e6)
+        >>> mask, outside = ot.band_mask(grid, [(-9e6, 9e6)]), [(-16e6, -10e6), (10e6, 16e6)]
+        >>> precoder = ot.SpreadPrecoder(grid, mask, reserved=6, out_of_band=outside)
+        >>> round(float(ot.spectrum.out_of_band_db(ot.spectrum.exact_psd(precoder), outside)))
         -70
     """
 

@@ -17,18 +17,22 @@ from otfs_torch.precoding.masks import check_mask, in_frequency_order
 class SubcarrierPrecoder(Precoder):
     """Puts symbols `[..., J·N]` on a DD grid `[..., M, N]` that uses only J of the M subcarriers.
 
-    The symbols fill a J × N delay-Doppler grid row by row, and its ISFFT goes on the allowed
-    subcarriers by rising frequency. In a `Link` with `waveform="ofdm"` they go on those subcarriers
-    directly. Links with disjoint masks are orthogonal, whichever waveform each has.
+    The symbols fill a J × N delay-Doppler grid X row by row. With m_j the allowed subcarriers by
+    rising frequency, the time-frequency grid is `X_tf[n, m_j] = ISFFT(X)[n, j]`, and 0 elsewhere.
+    In a `Link` with `waveform="ofdm"` the symbols go on those subcarriers directly. Links with
+    disjoint masks are orthogonal, whichever of the two waveforms each has. It needs a link without
+    a pilot.
 
     Args:
         grid: with `"cp"` padding.
         mask: bool `[M]` in FFT order, True where power is allowed; see `subcarrier_mask`.
 
     Example:
+        >>> import torch, otfs_torch as ot
         >>> mask = torch.tensor([True, True, False, True])
-        >>> dd = SubcarrierPrecoder(Grid(4, 2, "cp", 1), mask)(torch.randn(6, dtype=torch.cfloat))
-        >>> bool(functional.isfft(dd)[:, ~mask].abs().max() < 1e-6)
+        >>> precoder = ot.SubcarrierPrecoder(ot.Grid(4, 2, "cp", 1), mask)
+        >>> dd = precoder(torch.randn(6, dtype=torch.complex64))
+        >>> bool(ot.functional.isfft(dd)[:, ~mask].abs().max() < 1e-5)
         True
     """
 

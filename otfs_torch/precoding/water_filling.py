@@ -24,6 +24,7 @@ class WaterFillingPrecoder(Precoder):
     With g the bin's |H|²/σ², averaged over the frame, its power is `(μ − 1/g)⁺` for the most
     capacity, or `(μ/√g − 1/g)⁺` for the least mean-square error; μ keeps the mean power at 1. In a
     link, call `link.transmit(bits, channel)`. It helps only where the channel outlasts a frame.
+    It needs an OTFS link without a pilot.
 
     Args:
         grid: `"rcp"`, or any padding of length 0.
@@ -32,6 +33,15 @@ class WaterFillingPrecoder(Precoder):
         goal: `"capacity"`, the classic rule, or `"mse"`, which suits a fixed constellation.
         spread: put one DFT across the bins first. Without it, a bin with no power loses its symbol,
             which only a code can restore.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> grid, mask = ot.Grid(2, 2, "rcp", 1), torch.ones(4, dtype=torch.bool)
+        >>> precoder = ot.WaterFillingPrecoder(grid, mask, snr_db=0)
+        >>> notch = ot.Paths(torch.tensor([1, -1 + 0j]), torch.tensor([0, 1]), torch.zeros(2))
+        >>> dd = precoder(torch.ones(4, dtype=torch.complex64), notch)
+        >>> [round(p, 2) for p in ot.functional.dd_to_spectrum(dd).abs().square().tolist()]
+        [0.0, 1.25, 1.5, 1.25]
     """
 
     needs_channel = True

@@ -43,6 +43,8 @@ def otfs_psd(
     """The PSD `[..., F]` of OTFS: the sum of `cep_ofdm_psd`, which repeats every fs/M.
 
     Example:
+        >>> import torch
+        >>> from otfs_torch.spectrum import otfs_psd
         >>> powers = torch.tensor([1.0, 0.0]).expand(4, 2)
         >>> otfs_psd(powers, torch.tensor([0, 1 / 8, 1 / 4])).density.round().tolist()
         [1.0, 0.0, 1.0]

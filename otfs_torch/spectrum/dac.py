@@ -25,6 +25,8 @@ class DAC(nn.Module):
         rolloff: the excess bandwidth of the root-raised cosine, from 0 to 1.
 
     Example:
+        >>> import torch
+        >>> from otfs_torch.spectrum import DAC
         >>> DAC("hold", oversampling=2)(torch.tensor([1, 2j]))
         tensor([1.+0.j, 1.+0.j, 0.+2.j, 0.+2.j])
     """

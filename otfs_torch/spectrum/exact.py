@@ -44,6 +44,7 @@ def exact_psd(
 
     Example:
         >>> import otfs_torch as ot
+        >>> from otfs_torch.spectrum import exact_psd
         >>> grid = ot.Grid(16, 128, "rcp", 144, subcarrier_spacing=1.92e6)
         >>> psd = exact_psd(ot.NSLPPrecoder(grid, ot.band_mask(grid, [(-9e6, 9e6)])))
         >>> round(float(psd.power() * 2048))

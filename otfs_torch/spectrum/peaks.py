@@ -20,6 +20,9 @@ def papr_db(
     default that of all the frames given. The result has a gradient.
 
     Example:
+        >>> import torch
+        >>> from otfs_torch import Grid
+        >>> from otfs_torch.spectrum import papr_db
         >>> impulse = torch.eye(1, 100, dtype=torch.complex64)
         >>> papr_db(impulse, Grid(10, 10)).round()
         tensor([20.])

@@ -31,6 +31,8 @@ class Periodogram:
         num_segments: how many have been averaged.
 
     Example:
+        >>> import torch
+        >>> from otfs_torch.spectrum import Periodogram
         >>> meter = Periodogram(4)
         >>> for _ in range(3):
         ...     meter.update(torch.ones(6, dtype=torch.complex64))

@@ -79,6 +79,7 @@ def benchmark(
 
     Example:
         >>> import otfs_torch as ot
+        >>> from otfs_torch.experiments import benchmark
         >>> rivals = {"LMMSE": ot.LMMSEDetector(), "MP": ot.MPDetector()}
         >>> results = benchmark("reference-8x8", rivals, snr_db=[12], frames=500)
         >>> results.error_ratio("MP", "LMMSE", 12)[0] < 1

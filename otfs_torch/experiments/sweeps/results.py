@@ -49,8 +49,8 @@ class Point:
         estimate_error: Σ|ĝ − g|² of the channel estimate, over a sample of the frames.
         channel_energy: Σ|g|² over the same frames.
         seconds: spent in the receiver.
-        paired: for each other system, [Σa, Σb, Σa², Σb², Σab] of the bit errors of this one (a) and
-            that one (b), over the frames that both ran.
+        paired: for each other system, `[Σa, Σb, Σa², Σb², Σab]` of the bit errors of this one (a)
+            and that one (b), over the frames that both ran.
         code_rate: of the channel code, if there is one. Bits are then information bits.
     """
 
