@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test test-lowest lint speed
+.PHONY: train test test-lowest lint docs speed
 
 train: .venv/.runtime
 	$(BIN)/python train.py $(ARGS)
@@ -20,6 +20,9 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv-docs/.ready
+	NO_MKDOCS_2_WARNING=1 .venv-docs/bin/python -m mkdocs build $(ARGS)
+
 speed: .venv/.dev
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -33,6 +36,14 @@ $(BIN)/python:
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
 	$(BIN)/python -m pip install -c constraints.txt -e ".[dev]"
 	touch $@ .venv/.runtime
+
+# The site is built without importing the package, so this has the docs extra alone, and no PyTorch.
+.venv-docs/.ready: pyproject.toml constraints.txt
+	$(PYTHON) -m venv --clear $(@D)
+	$(@D)/bin/python -c "import tomllib; project = tomllib.load(open('$<', 'rb'))['project']; \
+		print(*project['optional-dependencies']['docs'], sep='\n')" > $(@D)/requirements.txt
+	$(@D)/bin/python -m pip install --no-compile -c constraints.txt -r $(@D)/requirements.txt
+	touch $@
 
 .venv-lowest/.ready: EXTRAS := sigmf,matlab
 .venv-lowest-sionna/.ready: EXTRAS := sionna

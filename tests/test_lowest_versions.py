@@ -26,7 +26,7 @@ def pins(name):
 
 def test_every_floor_is_pinned():
     extras = dict(PROJECT["optional-dependencies"])
-    del extras["dev"]
+    del extras["dev"], extras["docs"]
     sionna = versions(extras.pop("sionna"), ">=")
     others = [line for lines in extras.values() for line in lines]
     assert pins("constraints-lowest.txt") == versions(PROJECT["dependencies"] + others, ">=")
