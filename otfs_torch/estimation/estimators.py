@@ -58,7 +58,8 @@ class LMMSEEstimator(ChannelEstimator):
     has `early_taps`, the delays are fractional, and the sinc's tails are inferred too. Nothing
     else is assumed: the power at each delay is estimated from the frame itself. With the
     received cells `y = Φ·θ + w`, the basis's coefficients are `(ΦᴴR⁻¹Φ + C⁻¹)⁻¹·ΦᴴR⁻¹·y`, where C
-    is their prior covariance and R that of the noise and the unknown data. It takes any `Pilot`.
+    is their prior covariance, and the diagonal R holds each cell's power of noise and unknown data.
+    It takes any `Pilot`.
 
     `estimator(reception, data=None)` takes a `PilotReception` of B frames to a `ChannelEstimate`,
     whose `channel` is `LowRankTaps` and whose variances are `[B]`. `data` is the symbols' means and
