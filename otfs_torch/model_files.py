@@ -85,6 +85,7 @@ def load_model(
     weights.
 
     Example:
+        >>> from otfs_torch import load_model
         >>> load_model("notch-32x16").num_bits
         766
     """
