@@ -54,11 +54,13 @@ plugins:
 nav:
   - Overview: index.md
   - Manual:
+      - tutorial.md
       - conventions.md
       - layers.md
       - channels.md
       - detectors.md
       - precoders.md
+      - extending.md
       - spectrum.md
       - training.md
       - benchmarking.md

@@ -8,7 +8,7 @@ from otfs_torch.channel.fading import FadingChannel, FixedPaths, RandomPaths
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
 from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.profiles import DelayProfile
-from otfs_torch.channel.response import to_taps
+from otfs_torch.channel.response import Response, to_taps
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import BussgangDistortion, Distortion, KnownDistortion
 from otfs_torch.detectors.ep import EPDetector
@@ -101,6 +101,7 @@ __all__ = [
     "Precoder",
     "RandomPaths",
     "RappAmplifier",
+    "Response",
     "ScatteredPilot",
     "SpreadPrecoder",
     "SubcarrierPrecoder",

@@ -23,20 +23,23 @@ _MOST_SHIFTS = 32
 
 
 class Response(ABC):
-    """The linear map from sent to received waveform."""
+    """A channel for one call, as the linear map from the sent to the received waveform."""
 
     @abstractmethod
-    def forward(self, waveform: Tensor) -> Tensor: ...
+    def forward(self, waveform: Tensor) -> Tensor:
+        """`[..., B, T]` to the same shape, without noise."""
 
     @abstractmethod
-    def adjoint(self, waveform: Tensor) -> Tensor: ...
+    def adjoint(self, waveform: Tensor) -> Tensor:
+        """The conjugate transpose of `forward`."""
 
     @abstractmethod
     def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         """Lags `[B, L]`, which may repeat, and their gains `[B, L, S]` at S output samples."""
 
     @abstractmethod
-    def select(self, frames: Tensor) -> "Response": ...
+    def select(self, frames: Tensor) -> "Response":
+        """The channel of the frames whose indices `frames` lists."""
 
     def spectrum_at(self, samples: Tensor, size: int) -> Tensor:
         """H(t, f) as `[B, S, size]`, at S output samples and the bins of a `size`-point DFT."""

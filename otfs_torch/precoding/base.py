@@ -54,11 +54,11 @@ class Precoder(MeasuredPart):
 
     def forward(self, symbols: Tensor) -> Tensor:
         """Symbols `[..., num_symbols]` to the DD grid `[..., M, N]`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define forward")
 
     def adjoint(self, dd: Tensor) -> Tensor:
         """The conjugate transpose: DD grid `[..., M, N]` to `[..., num_symbols]`."""
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must define adjoint")
 
     def symbol_map(
         self, dtype: dtype, waveform: Waveform | None = None, response: Response | None = None
