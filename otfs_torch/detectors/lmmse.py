@@ -8,8 +8,6 @@ from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
-_LARGEST_CUT = 0.5
-
 
 class LMMSEDetector(EqualizingDetector):
     """Linear minimum-mean-square-error detection: `x̂ = (AᴴA + σ²I)⁻¹·Aᴴ·y`.
@@ -62,8 +60,8 @@ class LMMSEDetector(EqualizingDetector):
             # One EM step on the error's scale, weighted against its own sampling error of 1/K.
             seen = evidence.misfit(evidence.posterior(constellation, prior)).mean(-1, keepdim=True)
             uncertainty = _prediction_error(operator, variance.mean(-1, keepdim=True) / noise_var)
-            weight = uncertainty / (uncertainty + 1 / operator.num_symbols)
-            evidence = evidence.scaled(1 / (1 + weight * (seen - 1).clamp_min(-_LARGEST_CUT)))
+            weight = uncertainty * operator.num_symbols
+            evidence = evidence.scaled((1 + weight) / (1 + weight * seen))
         return constellation.llr_from_evidence(*evidence.natural(), prior)
 
 
