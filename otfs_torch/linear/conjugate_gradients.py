@@ -9,10 +9,10 @@ from torch import Tensor
 from otfs_torch._checks import is_readable, read_interval
 from otfs_torch._tensors import inner
 
+# Ends a solve that rounding keeps from converging, which then warns.
 _MOST_STEPS = 1000
 # Where values cannot be read there is no early stop, and every step is unrolled.
 _UNREAD_STEPS = 32
-_LEAST_TO_COMPACT = 2**13
 
 
 class System(Protocol):
@@ -50,8 +50,8 @@ def conjugate_gradients(
             count = int(active.sum())
             if count == 0:
                 break
-            idle = len(active) - count
-            if 3 * idle >= len(active) and idle * residual.shape[-1] >= _LEAST_TO_COMPACT:
+            # Dropping the finished frames costs a copy, so it waits for a third of them.
+            if 3 * count <= 2 * len(active):
                 keep = active[:, 0].nonzero()[:, 0]
                 finished = solution if frames is None else finished.index_copy(0, frames, solution)
                 frames = keep if frames is None else frames[keep]
