@@ -7,6 +7,7 @@ from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
+# The other symbols' variance over the noise's: it stands for 0, which the ridge σ²/v cannot take.
 _CERTAIN = 1e-5
 
 

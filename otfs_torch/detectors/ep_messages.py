@@ -13,16 +13,25 @@ from otfs_torch._tensors import power
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.modem.constellations import Constellation, SoftSymbols
 
+# The stored models were trained with all of these, so a change means training them again.
+
+# The extrinsic mean is divided by 1 − slope. Nearer to 1, rows overshoot and errors multiply.
 _LARGEST_SLOPE = 0.85
+# The least prior variance over the evidence's. Undamped, a surer one locks EP on wrong symbols.
 _SUREST_PRIOR = 3e-3
 # The posterior explains part of the error away, so the true excess is larger than what is seen.
+# With no cut at all, an untold amplifier doubles the errors.
 _EXCESS_GAIN = 2.5
+# Scatter within this many standard deviations is chance. Cutting for it too costs errors.
 _CHANCE_DEVIATIONS = 1.5
+# The cut is at most the gain in precision since step 0, to this power. That keeps EP exact over
+# AWGN, and a power of 1 would leave too little of the cut behind an untold amplifier.
 _INTERFERENCE_REACH = 8
 # On small frames EP sometimes settles on a wrong answer and is sure of it. A 7% share of its first,
 # linear step keeps the LLRs calibrated and hardly changes a decision.
-_MOST_MIXED_SYMBOLS = 128
 _LINEAR_SHARE_LOGIT = -2.6
+# Larger frames are calibrated without it, and it would make their LLRs too unsure.
+_MOST_MIXED_SYMBOLS = 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +102,6 @@ class Evidence:
             kept = 1 - damping[0]
             extrinsic = extrinsic + old_mean * (spread(kept) if isinstance(kept, Tensor) else kept)
         variance = old_variance + damping[1] * (variance / (1 - slope) - old_variance)
-        # A prior far surer than the evidence changes nothing, and costs digits.
         floor = _SUREST_PRIOR / self.equalizer.pool(self.precision).clamp_min(1)
         return extrinsic, torch.maximum(variance, floor)
 

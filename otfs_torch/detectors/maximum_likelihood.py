@@ -9,6 +9,7 @@ from otfs_torch.detectors.base import Detector
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation, bit_llrs, label_logits
 
+# Each further bit doubles the memory and the time.
 _MOST_BITS = 24
 
 

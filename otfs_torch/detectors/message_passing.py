@@ -9,6 +9,7 @@ from otfs_torch.detectors.base import Detector
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
+# The stopping rule that `MPDetector` describes. They define the published baseline.
 _SURE = 0.99
 _NEARLY_DONE = 0.95
 _RELAPSE = 0.2
@@ -73,6 +74,7 @@ class MPDetector(Detector):
             count = int(state["running"].sum())
             if count == 0:
                 break
+            # Dropping the finished frames costs a copy, so it waits for a quarter of them.
             if 4 * count <= 3 * len(frames):
                 weighted = weighted.index_copy(0, frames, state["best_weighted"])
                 precision = precision.index_copy(0, frames, state["best_precision"])

@@ -10,7 +10,11 @@ from otfs_torch.detectors.one_tap import one_tap_estimate
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
-_FEWEST_GROUPS, _MOST_GROUPS = 4, 16
+# Rows of a group are updated together. Without padding they would all be, and errors multiply.
+_FEWEST_GROUPS = 4
+# Each group costs a pass through the channel, and more than this save no errors.
+_MOST_GROUPS = 16
+# A factor on the precision that makes the denoiser a hard decision.
 _HARD = 1e4
 
 

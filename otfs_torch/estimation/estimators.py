@@ -13,8 +13,13 @@ from otfs_torch.estimation.sparse_doppler import sparse_prior
 from otfs_torch.modem.constellations import SoftSymbols
 from otfs_torch.modem.pilots import EmbeddedPilot
 
-# Interpolating across a jump J leaves an error of about this share of |J|² in one symbol.
+# Interpolating across a jump J leaves an error of about this share of |J|² in one symbol. EP that
+# is not told of it makes about twice the errors.
 _WRAP_ERROR = 0.2
+# J is read at shifts past this share of N. Nearer cells hold the paths' skirts, and overstate it.
+_DISTANT_SHARE = 0.25
+# Candidates for a delay's power, 2.5 dB apart. More gain nothing, and 10 dB apart costs errors.
+_POWER_LEVELS = 37
 
 
 class ChannelEstimator(nn.Module):
@@ -118,7 +123,7 @@ def fitted_prior(reception: PilotReception, gram: Tensor, matched: Tensor) -> Te
     model = reception.model
     estimate, noise = decoupled(reception, gram, matched)
     shape = model.time_prior.to(noise.dtype)
-    levels = torch.logspace(-8, 1, 37, dtype=noise.dtype, device=noise.device)
+    levels = torch.logspace(-8, 1, _POWER_LEVELS, dtype=noise.dtype, device=noise.device)
     candidates = (reception.channel_power.unsqueeze(-1) * levels).mT.unsqueeze(-1)
     variance = candidates.unsqueeze(-1) * shape + noise
     likelihood = -(variance.log() + power(estimate) / variance).sum(-1)
@@ -191,7 +196,7 @@ def _wrap_error(powers: Tensor, shifts: Tensor, pilot: EmbeddedPilot, num_dopple
     Whole shifts make each tap end the frame as it began. If the true tap jumps by J there, the
     cell at a distant shift k holds |J|² / (2N·sin(πk/N))², which shows how large J is.
     """
-    distant = shifts.abs() > max(math.ceil(pilot.max_doppler), num_doppler / 4)
+    distant = shifts.abs() > max(math.ceil(pilot.max_doppler), _DISTANT_SHARE * num_doppler)
     spread = (2 * num_doppler * torch.sin(math.pi * shifts / num_doppler)) ** -2
     weights = distant / spread.where(distant, 0).sum().clamp_min(1e-30)
     jump = (powers.sum(-1) * weights.to(powers.dtype)).sum(-1)

@@ -23,8 +23,10 @@ from otfs_torch.modem.pilots import Pilot
 from otfs_torch.modem.waveforms import Waveform
 
 # What a basis may leave out. The Doppler one must hold to 80 dB; a truncated sinc never does.
+# Keeping everything costs time, and saves no errors.
 _DOPPLER_REST = 1e-9
 _DELAY_REST = 3e-5
+# Delays for each sample that the basis is fitted to. With one, it misses those in between.
 _DELAY_STEPS = 8
 
 
@@ -69,6 +71,7 @@ class PilotModel(nn.Module):
         self._is_fixed = not (isinstance(pilot, nn.Module) or values.requires_grad)
         values, reserved = values.detach().cpu().to(torch.complex128), reserved.cpu()
         is_data, window = usable & ~reserved, pilot.window(grid, reserved)
+        # Enough rays to match Jakes fading to within `_DOPPLER_REST`.
         dopplers = pilot.max_doppler * jakes_nodes(pilot.max_doppler, spare=6)
         check_memory(
             f"a pilot model of {pilot.max_delay + 1} delays × {len(dopplers)} time functions",

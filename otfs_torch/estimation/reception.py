@@ -15,10 +15,20 @@ from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import SoftSymbols
 from otfs_torch.modem.layout import Layout
 
-_NOISE_FLOOR = 1e-8
+# As a share of the received power. The evidence is divided by the noise, which may be given as 0.
+_LEAST_NOISE = 1e-8
+# Candidates for the noise from there up, 0.6 dB apart: about what a pilot's window can resolve.
+_NOISE_LEVELS = 129
+# The noise's prior is σ² to this power on that scale, so flat in σ. Where leaked data hides the
+# noise, 0 would guess it far too low, and too much is the safer error.
+_NOISE_PRIOR_POWER = 0.5
+# The share left to the channel when `noise_var` passes all that was received, so the pilot counts.
 _WEAKEST_SIGNAL = 1e-3
-_ROUNDING = 1e-5
+# A share of the received power that may stay unexplained, or frames without noise would warn.
+_HARMLESS_MISFIT = 1e-5
+# A warning takes this many times the expected noise. At 2, a reduced guard's leakage draws it.
 _MISFIT = 10
+# The median of fewer cells falls so low by chance that sound frames would warn.
 _FEWEST_FOR_MEDIAN = 32
 
 
@@ -74,7 +84,7 @@ class PilotReception:
         self._pilot_columns: Tensor | None = None
         self._total = power(y).mean((1, 2)).clamp_min(1e-20)
         noise_var = self.window_noise() if noise_var is None else noise_var
-        self.noise_var = torch.maximum(noise_var, _NOISE_FLOOR * self._total)
+        self.noise_var = torch.maximum(noise_var, _LEAST_NOISE * self._total)
 
     @property
     def channel_power(self) -> Tensor:
@@ -93,15 +103,15 @@ class PilotReception:
         energies = power(amounts)
         outside = power(observed - amounts @ directions.mT).sum(-1, keepdim=True)
         total = self._total.double().unsqueeze(-1)
-        share = torch.logspace(-8, 0, 129, dtype=torch.float64, device=self.y.device)
+        least = math.log10(_LEAST_NOISE)
+        share = torch.logspace(least, 0, _NOISE_LEVELS, dtype=torch.float64, device=self.y.device)
         noise = total * share
         signal = (total - noise).clamp_min(0) / self._sent_power
         white = noise + signal * self._leaked_share().double().mean()
         variances = signal.unsqueeze(-1) * levels + white.unsqueeze(-1)
         cost = (variances.log() + energies.unsqueeze(1) / variances).sum(-1)
         cost = cost + (count - len(levels)) * white.log() + outside / white
-        # Where the window cannot tell, too much noise is the safer error: the prior is flat in σ.
-        cost = cost - noise.log() / 2
+        cost = cost - _NOISE_PRIOR_POWER * noise.log()
         return ((-cost).softmax(-1) * noise).sum(-1).to(self._total.dtype)
 
     def is_misfit(self) -> bool:
@@ -116,7 +126,7 @@ class PilotReception:
             unexplained, noise = self.noise_var, median / math.log(2)
         else:
             return False
-        expected = noise + self.leakage().mean(-1) + _ROUNDING * self._total
+        expected = noise + self.leakage().mean(-1) + _HARMLESS_MISFIT * self._total
         return bool((unexplained > _MISFIT * expected).any())
 
     def pilot_columns(self) -> Tensor:
@@ -184,7 +194,7 @@ class PilotReception:
         gains = operator.symbols.precision(operator.power_map(), torch.zeros_like(data[1][:, :1]))
         unknown = (gains * data[1]).sum(-1) / self.layout.grid.num_cells
         misfit = power(y - operator(data[0])).mean((1, 2))
-        self.noise_var = torch.maximum(misfit + unknown, _NOISE_FLOOR * self._total)
+        self.noise_var = torch.maximum(misfit + unknown, _LEAST_NOISE * self._total)
 
     def problem(self, estimate: ChannelEstimate) -> tuple[Tensor, LinkOperator, Tensor]:
         """What a detector takes: y without the pilot, the operator, and the noise variance."""

@@ -9,7 +9,12 @@ from otfs_torch._tensors import cholesky_factor, matmul, power, tones
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import PilotReception
 
+# Fewer tones miss a ray's shift by more than the frame resolves. The stored refiner was trained on
+# these, and on the 8 more that a `max_doppler` of 0 needs.
 _TONES_PER_BIN = 24
+# The true shift lies between two tones, so each neighbour gets this share of a tone's weight.
+_NEIGHBOUR_SHARE = 0.125
+# A few tones make a singular covariance, which has no Cholesky factor.
 _RIDGE = 1e-9
 
 
@@ -36,9 +41,8 @@ def sparse_prior(
     of_jakes = _log_evidence(own, cleaned, deviation) + math.log(len(rays))
     weights = torch.cat([of_jakes, of_rays], -1).softmax(-1)
     broad, peaks = weights[..., :1], weights[..., 1:]
-    # The true shift lies between two tones.
     beside = torch.cat([peaks[..., :1], peaks, peaks[..., -1:]], -1)
-    peaks = (beside[..., 2:] + beside[..., :-2]) / 8 + 0.75 * peaks
+    peaks = peaks + _NEIGHBOUR_SHARE * (beside[..., 2:] + beside[..., :-2] - 2 * peaks)
 
     # Relative to Jakes fading, whose weakest terms would be lost in rounding.
     unit = rays * reception.model.time_prior.double().rsqrt()

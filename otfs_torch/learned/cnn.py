@@ -11,7 +11,9 @@ from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
 
+# Four complex inputs and the precision.
 _PLANES = 9
+# The most that the network adds to an LLR. Stored models depend on it.
 _LLR_RANGE = 8
 
 

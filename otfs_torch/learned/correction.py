@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from otfs_torch._checks import check_count, check_number
 
+# Features saturate 52 dB from 1, so that 0 has a logarithm. Stored models depend on it.
 _RANGE = math.exp(12)
+# Refuses a mistyped width before its weights are allocated.
 _WIDEST = 4096
 
 

@@ -7,6 +7,7 @@ from otfs_torch._tensors import power
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.learned.correction import Correction, check_width, magnitude
 
+# Training meets hardly any stronger sample, so the network sees none. Stored models depend on it.
 _LARGEST_ENERGY = 12
 
 

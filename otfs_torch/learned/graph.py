@@ -11,7 +11,9 @@ from otfs_torch.learned.correction import Correction, factor, log_feature
 from otfs_torch.linear.couplings import Couplings
 from otfs_torch.modem.constellations import Constellation
 
+# A message is divided by 1 − |correlation|². Stored models depend on this cap.
 _STRONGEST_CORRELATION = 0.995
+# Bounds a message, so that one sure neighbour cannot outvote all else. Stored models depend on it.
 _MESSAGE_RANGE = 30
 
 

@@ -22,8 +22,11 @@ from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.solver_choice import choose_solver
 from otfs_torch.modem.constellations import Constellation, SoftSymbols, bit_llrs, moments
 
+# These refuse a mistyped setting before its memory is allocated.
 _MOST_NEIGHBOURS = 4096
 _MOST_ITERATIONS = 1000
+# Left free, training drives the rows' variances apart, for hardly fewer errors and half as many
+# conjugate-gradient steps again. Stored models depend on it.
 _MOST_ROW_DAMPING = 0.9
 
 
@@ -217,8 +220,6 @@ class NeuralDetector(EPLoop):
             return
         evidence, (mean, variance) = state.evidence, state.posterior
         variance, slope = state.equalizer.pool(variance), evidence.in_units(variance)
-        # Left free, training drives the rows' variances apart, for hardly fewer errors and half as
-        # many conjugate-gradient steps again.
         rows = state.equalizer.solver.pools_rows
         most = max(self.damping, _MOST_ROW_DAMPING) if rows else 1
         features, progress = self._features(state, state.posterior), variance / state.variance

@@ -14,6 +14,7 @@ from otfs_torch.learned.correction import Correction, factor, log_feature, magni
 from otfs_torch.modem.constellations import SoftSymbols
 
 # Keeps a strong path's spectrum a few tones wide, since the path lies between them.
+# Stored models depend on it.
 _SHARPEST_PEAK = 100
 
 

@@ -9,8 +9,10 @@ from torch import Tensor
 from otfs_torch._tensors import power
 from otfs_torch.modem.symbol_map import SymbolMap
 
+# Variances in the table of precisions. With too few, it errs high and EP's LLRs are too sure.
 _LEVELS = 7
-# Rows couple as they do midway through EP, when the prior variance is this many times the noise.
+# Rows couple as they do midway through EP, when the prior variance is this many times the noise. At
+# 1 an untold amplifier costs more, and at 100 the LLRs on a nearly flat channel are too sure.
 _TYPICAL_SNR = 10
 
 
@@ -47,6 +49,7 @@ class RowCoupling:
         # The mean is each symbol's own variance, which is no interference.
         by_lag = power(torch.fft.fft(unexplained - unexplained.mean((1, 2), keepdim=True)))
         bins = by_lag.shape[-1]
+        # A flat channel leaves only rounding here, and gets even shares.
         by_lag = by_lag.mean(1) + 1e-10 * bins
         lags = (torch.arange(bins, device=powers.device) + bins // 2) % bins - bins // 2
         distances = (lags % self._period).expand(by_lag.shape)

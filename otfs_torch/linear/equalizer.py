@@ -19,6 +19,7 @@ from otfs_torch.linear.operator import LinkOperator, check_received, floored
 from otfs_torch.linear.solver import Stopping
 from otfs_torch.linear.solver_choice import SOLVERS, choose_solver
 
+# A symbol that is known for certain would make the ridge σ²/v infinite.
 SMALLEST_VARIANCE = 1e-7
 
 

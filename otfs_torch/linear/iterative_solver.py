@@ -15,10 +15,16 @@ from otfs_torch.linear.solver import Solver, Stopping
 from otfs_torch.modem.symbol_map import SymbolMap
 
 DEFAULT_TOLERANCE = 0.02
+# Past this SNR a looser tolerance shrinks towards the default, or it would multiply EP's errors.
 _LOOSE_UP_TO_SNR = 250
 # A residual hides an error of up to SNR times its size in a direction that the channel hardly
 # passes, which the preconditioner cannot see. Past this SNR, those directions make the errors.
 _EVEN_UP_TO_SNR = 100
+# With no guard between symbols, moving fades leave more such directions. The threshold then falls
+# with 1 − gain, from this value down, or LMMSE would make a few percent more errors.
+_UNGUARDED_ONSET = 0.1
+# It falls to this share at most. Lower costs steps, and saves no errors.
+_UNGUARDED_FLOOR = 0.03
 
 
 class Inverse(Protocol):
@@ -72,9 +78,7 @@ class IterativeSolver(Solver):
         typical = gain.detach().mean(-1, keepdim=True)
         threshold = allowance * self.noise_var.detach() * typical
         if not is_guarded(self.operator.grid):
-            # With no guard between symbols, moving fades leave directions that the channel hardly
-            # passes. A residual there stands for a far larger error.
-            threshold = threshold * (10 * (1 - typical)).clamp(0.03, 1)
+            threshold = threshold * ((1 - typical) / _UNGUARDED_ONSET).clamp(_UNGUARDED_FLOOR, 1)
         return threshold * (_EVEN_UP_TO_SNR / self._snr_under(variance)).clamp_max(1)
 
     def _iterate(

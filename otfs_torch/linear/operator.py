@@ -13,7 +13,9 @@ from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.sparsity import BodyTaps, body_samples
 from otfs_torch.modem.symbol_map import SymbolMap
 
+# As a share of the channel's power. Less noise would be lost in the rounding of AᴴA.
 _NOISE_FLOOR = {torch.float32: 1e-6, torch.float64: 1e-10}
+# Keeps 0/0 away where the channel and the noise are both 0.
 _SMALLEST_NOISE = 1e-20
 
 

@@ -11,7 +11,10 @@ from otfs_torch.grid import Grid
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.symbol_map import SymbolMap
 
+# Shorter blocks cannot resolve the delays, which costs steps under fast fading.
 _SHORTEST_BLOCK = 8
+# One time alone would show nulls that Doppler fills, and take about half as many steps again.
+_TIMES_PER_BLOCK = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,8 @@ def cell_powers(operator: LinkOperator) -> Tensor:
     """
     length = block_length(operator)
     blocks = operator.grid.num_cells // length
-    powers = power(operator.transfer(2 * blocks, length)).unflatten(1, (blocks, 2)).mean(2)
+    transfer = operator.transfer(_TIMES_PER_BLOCK * blocks, length)
+    powers = power(transfer).unflatten(1, (blocks, _TIMES_PER_BLOCK)).mean(2)
     shaping = operator.symbols.spectral_power
     if shaping is None:
         return powers

@@ -9,6 +9,7 @@ from torch import Tensor
 from otfs_torch.linear.delay_rows import RowCoupling
 from otfs_torch.linear.operator import LinkOperator
 
+# A symbol that the channel does not pass has a gain of 0, which `unbiased` divides by.
 _SMALLEST_PRECISION = 1e-12
 
 

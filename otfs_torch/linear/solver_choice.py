@@ -15,6 +15,7 @@ SOLVERS: dict[str, type[Solver]] = {
     "blocks": BlockSolver,
     "dense": DenseSolver,
 }
+# Up to these sizes exact variances are affordable; a factorisation's cost grows with the cube.
 _MOST_DENSE_SYMBOLS = 128
 _WIDEST_BLOCK = 256
 # Past this SNR, directions that the channel hardly passes make the variances, which H(t, f) then
@@ -22,6 +23,7 @@ _WIDEST_BLOCK = 256
 _PREDICTED_UP_TO_SNR = 1000
 # The widest frame whose Cholesky factors cost about as much as conjugate gradients there.
 _WIDEST_FRAME = 512
+# Bounds the memory of the frames that are factorised together.
 _ENTRIES_AT_ONCE = 2**23
 
 
