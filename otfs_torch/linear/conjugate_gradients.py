@@ -9,7 +9,7 @@ from torch import Tensor
 from otfs_torch._checks import is_readable, read_interval
 from otfs_torch._tensors import inner
 
-# Ends a solve that rounding keeps from converging, which then warns.
+# Ends a solve that does not converge, which then warns.
 _MOST_STEPS = 1000
 # Where values cannot be read there is no early stop, and every step is unrolled.
 _UNREAD_STEPS = 32
