@@ -31,7 +31,7 @@ from otfs_torch.grid import Grid
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import QAM, Constellation
 from otfs_torch.modem.layout import Layout, whitened
-from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.pilots import Pilot, is_plain_value
 from otfs_torch.modem.pulses import Pulse
 from otfs_torch.modem.symbol_map import DataCells
 from otfs_torch.modem.waveforms import NAMED, OFDM, OTFS, Waveform, checked_waveform
@@ -98,7 +98,7 @@ class Link(nn.Module):
         self.detector = EPDetector() if detector is None else detector
         self.precoder = precoder
         self.pilot: Pilot | None
-        if "__dataclass_params__" in vars(type(pilot)):
+        if pilot is not None and is_plain_value(pilot):
             # A frozen dataclass cannot be a submodule, since `train()` would write to it.
             vars(self)["pilot"] = pilot
         else:
@@ -194,8 +194,12 @@ class Link(nn.Module):
         channel: Channel | None = None,
         noise_var: float | Tensor | None = None,
         prior: Tensor | None = None,
+        *,
+        all_layers: bool = False,
     ) -> Tensor:
         """The same as `receive`."""
+        if all_layers:  # A subclass's `receive` may not take the argument.
+            return self.receive(received, channel, noise_var, prior, all_layers=True)
         return self.receive(received, channel, noise_var, prior)
 
     def estimate_channel(
@@ -240,7 +244,7 @@ class Link(nn.Module):
             symbols = precoder.symbol_map(dtype, waveform, response)
         else:
             symbols = precoder.symbol_map(dtype, waveform)
-        pilot = None if self._pilot_model is None else self._pilot_model.values(dtype)
+        pilot = None if self._pilot_model is None else self._pilot_model.values(dtype, self.pilot)
         pulses = self.transmit_pulse(dtype), whitened(self.receive_pulse(dtype), grid)
         return Layout(grid, waveform, symbols, pilot, *pulses)
 
@@ -317,6 +321,14 @@ class Link(nn.Module):
     def _estimate(self, reception: PilotReception, prior: Tensor | None) -> ChannelEstimate:
         assert self.estimator is not None
         estimate: ChannelEstimate = self.estimator(reception)
+        if not isinstance(estimate, ChannelEstimate) or any(
+            getattr(part, "shape", ()) not in ((), (1,), reception.noise_var.shape)
+            for part in (estimate.error_var, estimate.noise_var)
+        ):
+            raise ValueError(
+                f"{type(self.estimator).__name__} must return a ChannelEstimate whose error_var "
+                f"and noise_var have shape {list(reception.noise_var.shape)}"
+            )
         for _ in range(self.estimator.rounds):
             llr = self._detect(*reception.problem(estimate), prior)[-1]
             data = self.constellation.soft_symbols(llr.to(estimate.noise_var.dtype))

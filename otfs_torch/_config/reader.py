@@ -181,9 +181,11 @@ class Reader:
 
     def _import(self, name: str) -> Any:
         if not self.allow_imports:
+            part = [*self.key.split("."), "detector"][1]
             raise self.error(
                 f"{name!r} is not one of the library's classes, and this file may not run code; "
-                "pass an instance of it, as in load_model(path, detector=...)"
+                f"pass an instance of it, as in load_model(path, {part}=...), or name it as the "
+                f"{part} of a system or of a recipe's link"
             )
         where, _, attribute = name.rpartition(":")
         try:

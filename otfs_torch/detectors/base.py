@@ -37,9 +37,10 @@ class Detector(nn.Module):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # Release 0.1 called the method `_detect`, and its subclasses may define or extend that.
-        for defined, other in (("_detect", "detect"), ("detect", "_detect")):
-            if defined in vars(cls) and other not in vars(cls):
-                setattr(cls, other, vars(cls)[defined])
+        names = {"detect", "_detect"}
+        members = next(vars(base) for base in cls.__mro__ if names & vars(base).keys())
+        for missing in names - members.keys():
+            setattr(cls, missing, members.get("detect") or members["_detect"])
 
     @property
     def estimates_channel(self) -> bool:
@@ -89,3 +90,5 @@ class Detector(nn.Module):
         list. `Link.receive` then gives the last, and `Autoencoder` trains on all of them.
         """
         raise NotImplementedError(f"{type(self).__name__} must define detect")
+
+    _detect = detect

@@ -29,6 +29,7 @@ class EPState:
         equalizer: the LMMSE step on the current channel.
         mean: `[B, K]` of the next linear step's prior, or None for 0.
         variance: of that prior, pooled as `Equalizer.pool` describes.
+            `pass_on` may also leave it as `[B, K]`.
         step: counts from 0.
         posterior: the denoiser's latest means and variances, or None before its first call.
         linear: the latest linear step's extrinsic `Evidence`.
@@ -76,7 +77,7 @@ class EPLoop(EqualizingDetector):
         >>> class Cautious(ot.EPLoop):
         ...     def equalize(self, state):
         ...         super().equalize(state)
-        ...         state.evidence = state.evidence.scaled(torch.tensor(0.8))
+        ...         state.evidence = state.evidence.scaled(0.8)
         >>> link = ot.Link(ot.Grid(16, 8, "cp", 2), detector=Cautious(iterations=4))
         >>> paths, bits = ot.RandomPaths(3, 2, 1).sample(link.grid, 4), torch.randint(2, (4, 256))
         >>> received = ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-5)
@@ -109,6 +110,7 @@ class EPLoop(EqualizingDetector):
         prior: Tensor | None,
     ) -> Tensor:
         state, layers = self.begin(y, operator, constellation, noise_var, prior), []
+        groups = state.equalizer.pool(state.variance.new_ones(1, operator.num_symbols)).shape[-1]
         for step in range(self.iterations):
             state.step = step
             self.observe(state)
@@ -119,6 +121,8 @@ class EPLoop(EqualizingDetector):
                 layers.append(self.llrs(state))
             self.denoise(state)
             self.pass_on(state)
+            if state.variance.shape[-1] > groups:
+                state.variance = state.equalizer.pooled_prior(state.variance)
         return torch.stack([*layers, self.llrs(state)]) if layers else self.llrs(state)
 
     def begin(

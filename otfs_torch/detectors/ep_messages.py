@@ -51,9 +51,11 @@ class Evidence:
         """The denoiser: each symbol's mean and variance, given the bits' `prior` LLRs too."""
         return constellation.moments_from_evidence(*self.natural(), prior)
 
-    def scaled(self, factor: Tensor) -> "Evidence":
-        """The same estimate with `factor`, which is pooled, times the precision."""
-        return Evidence(self.equalizer, self.estimate, self.precision * factor)
+    def scaled(self, factor: float | Tensor) -> "Evidence":
+        """The same estimate with `factor` times the precision: a number, pooled, or `[B, K]`."""
+        by_symbol = getattr(factor, "shape", ())[-1:] == self.estimate.shape[-1:]
+        precision = self.equalizer.spread(self.precision) if by_symbol else self.precision
+        return Evidence(self.equalizer, self.estimate, precision * factor)
 
     def in_units(self, variance: Tensor) -> Tensor:
         """Variances `[B, K]` over that of the estimate's error, pooled."""

@@ -10,7 +10,6 @@ from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence
 from otfs_torch.linear.equalizer import (
-    SMALLEST_VARIANCE,
     Equalizer,
     checked_options,
     warn_unconverged,
@@ -59,7 +58,7 @@ class EqualizingDetector(Detector):
         if prior is None:
             return None, torch.ones_like(equalizer.noise_var)
         mean, variance = constellation.soft_symbols(prior)
-        return mean, equalizer.pool(variance).clamp_min(SMALLEST_VARIANCE)
+        return mean, equalizer.pooled_prior(variance)
 
     def _linear_step(
         self,
@@ -80,6 +79,14 @@ class EqualizingDetector(Detector):
         sent = operator.layout.send(operator.symbols.forward(posterior[0]))
         load = operator.num_symbols / operator.grid.num_cells
         expected, rest = self.distortion(sent, load * posterior[1].mean(-1, keepdim=True))
+        if (
+            rest.shape not in ((), (len(body), 1))
+            or getattr(expected, "shape", sent.shape) != sent.shape
+        ):
+            raise ValueError(
+                f"{type(self.distortion).__name__} must return a mean of shape {list(sent.shape)} "
+                f"or None, and a power of shape {[len(body), 1]}"
+            )
         if expected is not None:
             body = body - operator.propagate(expected)
         # What remains of the distortion takes the symbols' route, so it is noise on the symbols.

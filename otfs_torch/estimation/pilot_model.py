@@ -123,11 +123,11 @@ class PilotModel(nn.Module):
         directions, singular, _ = torch.linalg.svd(shapes, full_matrices=False)
         return singular.square(), directions
 
-    def values(self, dtype: torch.dtype) -> Tensor:
-        """The pilot's cells as they are now, with their gradient."""
+    def values(self, dtype: torch.dtype, pilot: Pilot | None = None) -> Tensor:
+        """The pilot's cells as they are now, with their gradient. `pilot` stands in for it."""
         if self._is_fixed:
             return from_pairs(self._values, dtype)
-        values = self.pilot.pattern(self.grid, self._waveform_name)[0]
+        values = (pilot or self.pilot).pattern(self.grid, self._waveform_name)[0]
         return values.to(self._values.device, complex_dtype(dtype))
 
     def time_basis(self, dtype: torch.dtype) -> Tensor:

@@ -55,7 +55,8 @@ class NeuralDetector(EPLoop):
     - `refiner`: estimates the channel anew from pilot and soft data, unless the channel is given.
 
     It works on any link, but `refiner` needs a pilot, and `graph` needs the dense solver or a link
-    that `MPDetector` takes. Those two pass no gradient through their networks' inputs.
+    that `MPDetector` takes. Those two pass no gradient through their networks' inputs, and the
+    refiner's estimate passes one to the transmitter only if the pilot learns.
 
     `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
     `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.

@@ -1,6 +1,7 @@
 """A channel estimator that learns how sparse the channel is in Doppler."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -54,8 +55,11 @@ class ChannelRefiner(nn.Module):
         self, reception: PilotReception, data: SoftSymbols | None
     ) -> tuple[Tensor, Tensor]:
         """The coefficients `[B, D, R]` and error variance `[B]`, from the pilot and soft `data`."""
+        # The evidence is costly to differentiate, so only a pilot that learns has that done.
+        learns = reception.layout.pilot_body().requires_grad
+        with nullcontext() if learns else torch.no_grad():
+            gram, matched = reception.evidence(data and (data[0].detach(), data[1].detach()))
         with torch.no_grad():
-            gram, matched = reception.evidence(data)
             deviation = fitted_prior(reception, gram, matched)
             smooth, _ = reception.posterior(gram, matched, deviation)
             shapes = ray_coefficients(reception.model).to(gram.dtype)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch._checks import (
     check_choice,
+    check_finite,
     check_number,
     check_steps,
     check_type,
@@ -20,7 +21,10 @@ from otfs_torch.linear.solver import Stopping
 from otfs_torch.linear.solver_choice import SOLVERS, choose_solver
 
 # A symbol that is known for certain would make the ridge σ²/v infinite.
-SMALLEST_VARIANCE = 1e-7
+_SMALLEST_VARIANCE = 1e-7
+# Unbiasing divides the solver's error by each symbol's gain, so no prior may be surer than this
+# share of both the noise and the least sure one. That adds at most 0.3% to the noise.
+_SUREST_SHARE = 3e-3
 
 
 class Equalizer:
@@ -95,8 +99,8 @@ class Equalizer:
         Args:
             y: the received grids, in the shape of `operator(x)`.
             mean: the prior's, which broadcasts to `[B, K]`; 0 by default.
-            variance: the prior's, which broadcasts to `[B, K]`; 1 by default. Only the dense
-                solver keeps every symbol's own. The others average it as `pool` does.
+            variance: the prior's, which broadcasts to `[B, K]`; 1 by default. It is averaged
+                as `pool` does.
             start: an earlier estimate `[B, K]`, from which conjugate gradients arrive sooner.
 
         Returns:
@@ -109,7 +113,9 @@ class Equalizer:
         if start is not None:
             start = self._checked("start", start).to(y.dtype)
         body = self.operator.layout.from_cells(y)
-        estimate, precision = self.pooled_step(body, mean, self._pooled_prior(variance), start)
+        estimate, precision = self.pooled_step(
+            body, mean, self.pooled_prior(self._variances(variance)), start
+        )
         return estimate, self.spread(precision).expand(shape).reciprocal()
 
     def pooled_step(
@@ -117,7 +123,7 @@ class Equalizer:
     ) -> tuple[Tensor, Tensor]:
         """A call without its checks and conversions, for a loop that keeps variances pooled.
 
-        `body` is `operator.layout.from_cells(y)`, and `variance` is above 0 and comes from `pool`.
+        `body` is `operator.layout.from_cells(y)`, and `variance` is as `pooled_prior` gives it.
         Returns the estimate `[B, K]`, and `1 / error_var`, pooled.
         """
         return self.solver.solve(body, mean, variance, start)
@@ -126,25 +132,35 @@ class Equalizer:
         """Average `[B, K]` values over the symbols that share one prior variance in this solver.
 
         The result is `[B, G]`, one value for each of G equal runs of symbols: the frame, its delay
-        rows or single symbols. Values that are pooled already stay as they are.
+        rows or single symbols. Values with fewer than K columns stay as they are.
         """
         return values if values.shape[-1] < self.operator.num_symbols else self.solver.pool(values)
+
+    def pooled_prior(self, variance: Tensor) -> Tensor:
+        """Prior variances `[B, K]`, pooled, and raised where the solver could not resolve them."""
+        pooled = self.pool(variance).clamp_min(_SMALLEST_VARIANCE)
+        if self.solver.is_exact:
+            return pooled
+        noise = self.noise_var / self.operator.power().unsqueeze(-1)
+        level = torch.minimum(pooled.amax(-1, keepdim=True), noise).detach()
+        return torch.maximum(pooled, _SUREST_SHARE * level)
 
     def spread(self, pooled: Tensor) -> Tensor:
         """Pooled values as `[B, K or 1]`, which broadcasts against the symbols."""
         return self.operator.symbols.spread(pooled)
 
-    def _pooled_prior(self, variance: float | Tensor | None) -> Tensor:
+    def _variances(self, variance: float | Tensor | None) -> Tensor:
         ones = torch.ones_like(self.noise_var)
         if not isinstance(variance, Tensor):
-            level = 1.0 if variance is None else check_number("variance", variance, minimum=0)
-            return ones * max(level, SMALLEST_VARIANCE)
+            return (
+                ones if variance is None else ones * check_number("variance", variance, minimum=0)
+            )
         if variance.is_complex():
             raise TypeError(f"variance must be real, got {variance.dtype}")
-        if self.operator.check_values and is_readable(variance) and not (variance >= 0).all():
-            raise ValueError(f"variance must be at least 0, got {float(variance.detach().min()):g}")
-        variance = ones * self._checked("variance", variance).to(ones.dtype)
-        return self.pool(variance).clamp_min(SMALLEST_VARIANCE)
+        if self.operator.check_values and is_readable(variance):
+            check_finite("variance", variance)
+            check_number("variance", float(variance.detach().min()), minimum=0)
+        return ones * self._checked("variance", variance).to(ones.dtype)
 
     def _checked(self, name: str, values: Tensor) -> Tensor:
         check_type(name, values, Tensor)

@@ -47,7 +47,8 @@ class SwitchingSolver(MatrixFreeSolver):
         self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         operator, exact = self.operator, _exact_solver(self.operator)
-        if exact is None or not is_readable(body):
+        assert exact is not None
+        if not is_readable(body):
             return super().solve(body, mean, variance, start)
         skipped = self._snr_under(variance) > _PREDICTED_UP_TO_SNR
         frames = skipped[:, 0].nonzero()[:, 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -112,7 +113,10 @@ def probe_symbols(count: int, like: Tensor) -> Tensor:
 class MeasuredPart(nn.Module):
     """A part that can describe its linear map to the receiver by sending each symbol alone."""
 
-    _measured: tuple[Tensor, Footprints | None] | None = None
+    _measured: tuple[Grid, Tensor, Footprints | None] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_measured": None}
 
     def _measured_map(self, grid: Grid, count: int, forward: _Map, adjoint: _Map) -> SymbolMap:
         return _MeasuredMap(grid, count, forward, adjoint, self._footprints)
@@ -126,16 +130,16 @@ class MeasuredPart(nn.Module):
         # A tensor from inference mode could not serve a later training step.
         with torch.inference_mode(False), torch.no_grad():
             image, known = symbols.forward(probe), self._measured
-            if known is None or not _is_same(known[0], image):
+            if known is None or known[0] != symbols.grid or not _is_same(known[1], image):
                 if power(symbols.adjoint(image) - probe).mean() > _NEARLY_ORTHONORMAL:
                     warn(
                         f"{type(self).__name__}.adjoint does not undo forward, so its symbols are "
                         "not orthonormal and their LLRs are not calibrated; pass solver='dense' "
                         "to the detector"
                     )
-                known = image, find_footprints(symbols.forward, symbols.grid, probe)
+                known = symbols.grid, image, find_footprints(symbols.forward, symbols.grid, probe)
                 self._measured = known
-        return known[1]
+        return known[2]
 
 
 class _MeasuredMap(SymbolMap):

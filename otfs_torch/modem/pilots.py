@@ -82,6 +82,9 @@ class Pilot(_Pattern, nn.Module, ABC):
         return f"max_delay={self.max_delay}, max_doppler={self.max_doppler:g}"
 
 
+# Only the dataclasses among its subclasses are frozen.
+Pilot.__setattr__ = nn.Module.__setattr__  # type: ignore[method-assign]
+
 # The fixed pilots are plain values, which count as `Pilot`s without being modules: a frozen module
 # would fail in any model that holds it, at the first `train()`.
 if TYPE_CHECKING:
@@ -209,3 +212,16 @@ class ScatteredPilot(_Fixed):
         chirp = subcarrier.double() ** 2 / (2 * grid.num_delay * self.spacing)
         values = phasor(chirp, torch.complex128) * 10 ** (self.boost_db / 20)
         return values * reserved, reserved
+
+
+def is_plain_value(pilot: Pilot) -> bool:
+    """Whether a link must hold `pilot` as a value and not as a module, so that it cannot learn."""
+    if isinstance(pilot, nn.Module) and "__dataclass_params__" not in vars(type(pilot)):
+        return False
+    held = [*vars(pilot).values(), *(pilot.parameters() if isinstance(pilot, nn.Module) else ())]
+    if any(isinstance(value, (nn.Parameter, nn.Module)) for value in held):
+        raise TypeError(
+            f"{type(pilot).__name__} is a frozen dataclass, so its weights would neither train nor "
+            "be saved; write a plain subclass of Pilot, which may call another pilot's pattern"
+        )
+    return True

@@ -175,6 +175,8 @@ NAMED: dict[str, Waveform] = {"otfs": OTFS(), "ofdm": OFDM()}
 
 def checked_waveform(waveform: str | Waveform, grid: Grid) -> str | Waveform:
     """The name of a built-in waveform, or else a user's once it is seen to be unitary."""
+    if isinstance(waveform, type):
+        raise TypeError(f"waveform must be an instance, got the class {waveform.__name__}")
     if not isinstance(waveform, Waveform):
         return check_choice("waveform", waveform, NAMED)
     name = type(waveform).__name__
@@ -185,6 +187,8 @@ def checked_waveform(waveform: str | Waveform, grid: Grid) -> str | Waveform:
             f"{name} would inherit shortcuts that ignore its own methods; subclass Waveform, and "
             "call an OTFS() or OFDM() from it"
         )
+    if waveform.name in NAMED:
+        raise ValueError(f"the name {waveform.name!r} is a built-in waveform's; rename {name}")
     shape = waveform.cell_shape(grid)
     if len(shape) != 2 or math.prod(shape) != grid.num_cells:
         raise ValueError(f"{name}.cell_shape must be two sizes of product M·N, got {shape}")
@@ -202,6 +206,10 @@ def checked_waveform(waveform: str | Waveform, grid: Grid) -> str | Waveform:
         raise ValueError(
             f"{name} must be unitary: modulate keeps the energy, and demodulate undoes it"
         )
+    sent = waveform.add_prefix(body, grid)
+    folded = waveform.add_prefix_adjoint(sent, grid)
+    if is_readable(body) and ((body.conj() * folded).sum() / power(sent).sum() - 1).abs() > 1e-4:
+        raise ValueError(f"{name}.add_prefix_adjoint must be the adjoint of its add_prefix")
     return waveform
 
 

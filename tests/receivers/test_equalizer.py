@@ -59,6 +59,16 @@ def test_the_larger_solvers_are_unbiased_and_know_their_error(solver, waveform):
     assert (error * (unknown / variance.sqrt()).conj()).mean().abs() < 0.05
 
 
+def test_known_rows_beside_unknown_ones_keep_an_estimate_of_their_own():
+    operator, _, _ = problem(shape=(64, 16), frames=8)
+    mean, variance = randn(8, 1024), (torch.arange(1024) < 512).double()
+    x = mean + variance * randn(8, 1024)
+    y = operator(x)
+    y = y + 0.1 * torch.randn_like(y)
+    estimate, error_var = ot.Equalizer(operator, 0.01)(y, mean, variance)
+    assert 0.8 < ((estimate - x).abs().square() / error_var)[:, 512:].mean() < 1.5
+
+
 @pytest.mark.parametrize("solver", ["dense", "blocks", "cg"])
 def test_every_form_of_a_variance_means_the_same(solver):
     operator, x, y = problem()
@@ -107,6 +117,7 @@ def test_a_large_frame_needs_no_matrix():
         (lambda y: (y, y), r"mean must broadcast to \[2, 48\]"),
         (lambda y: (y, None, torch.ones(2)), r"variance must broadcast to \[2, 48\]"),
         (lambda y: (y, None, -torch.ones(2, 1)), "variance must be at least 0"),
+        (lambda y: (y, None, torch.tensor(torch.inf)), "variance must be finite"),
         (lambda y: (y, None, -1.0), "variance must be at least 0"),
         (lambda y: (y, None, y.flatten(1)), "variance must be real"),
     ],

@@ -1,6 +1,7 @@
 """Users' waveforms, pilots, estimators, distortion models and layered detectors."""
 
 import dataclasses
+import pickle
 from pathlib import Path
 
 import own_blocks
@@ -105,6 +106,9 @@ def changed(**methods):
         ({"waveform": changed(modulate=lambda _, x, grid: x.flatten(-2))}, "must be unitary"),
         ({"waveform": changed(modulate=lambda _, x, grid: x)}, r"must give shape \[..., 128\]"),
         ({"waveform": changed(cell_shape=lambda _, grid: (4, 4))}, "product M·N"),
+        ({"waveform": changed(add_prefix_adjoint=lambda _, s, grid: s[..., :128])}, "the adjoint"),
+        ({"waveform": type("OTFS", (Wrapped,), {})()}, "rename OTFS"),
+        ({"waveform": Wrapped}, "must be an instance"),
         ({"waveform": type("Mine", (ot.OTFS,), {})()}, "subclass Waveform"),
         ({"waveform": Chirps(), "pilot": ot.EmbeddedPilot(2, 1)}, "needs waveform='otfs'"),
         (
@@ -117,6 +121,21 @@ def changed(**methods):
 def test_a_waveform_that_cannot_work_is_refused(parts, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ot.Link(**{"grid": GRID, **parts})
+
+
+def test_one_waveform_serves_two_grids_and_keeps_its_measurements_out_of_pickles():
+    waveform = changed(
+        modulate=lambda _, cells, grid: cells.flatten(-2),
+        demodulate=lambda _, body, grid: body.unflatten(-1, grid.shape),
+    )
+    for shape in [(32, 8), (16, 16)]:
+        link = ot.Link(ot.Grid(*shape, "cp", 2), detector=ot.LMMSEDetector(), waveform=waveform)
+        bits, *received = send(link, PATHS, 2, 25)
+        assert errors(link(*received), bits) < 10
+    link = ot.Link(ot.Grid(32, 8, "cp", 2), detector=ot.LMMSEDetector(), waveform=Chirps())
+    size = len(pickle.dumps(link))
+    link(*send(link, PATHS, 1, 25)[1:])
+    assert len(pickle.dumps(link)) < size + 100
 
 
 def test_a_built_in_waveform_is_kept_as_its_name():
@@ -152,6 +171,75 @@ def test_data_on_both_sides_of_a_pilot_is_detected_as_the_dense_solver_does():
     )
     bits, *received = send(quick, PATHS, 32, 8)
     assert errors(quick(*received), bits) < 1.15 * errors(exact(*received), bits)
+
+
+def test_weights_in_a_frozen_pilot_are_refused():
+    boosted, rows = type("Boosted", (ot.EmbeddedPilot,), {})(2, 1), MiddleRows(2, 1)
+    boosted.gain = torch.nn.Parameter(torch.ones(()))
+    rows.register_parameter("gain", boosted.gain)
+    for pilot in (boosted, rows):
+        with pytest.raises(TypeError, match="neither train nor be saved"):
+            ot.Link(GRID, pilot=pilot)
+
+
+def test_a_link_sends_the_pilot_that_it_holds_now():
+    link, bits = ot.Link(GRID, pilot=Overlaid(GRID)), torch.zeros(256)
+    link.pilot = Overlaid(GRID, power=0.1)
+    link.pilot.max_delay = 2
+    assert torch.equal(link.transmit(bits), ot.Link(GRID, pilot=link.pilot).transmit(bits))
+
+
+def test_a_pilot_gets_its_gradient_behind_the_refiner_as_behind_the_estimator():
+    gradients = []
+    for steps in [(), (0,)]:
+        link = ot.Link(
+            GRID, None, ot.NeuralDetector(2, refine_channel_at=steps), None, Overlaid(GRID)
+        )
+        paths = PATHS.sample(GRID, 8, generator=torch.Generator().manual_seed(0))
+        bits = send(link, PATHS, 8, 10)[0]
+        llr = link.receive(ot.DDChannel(GRID)(link.transmit(bits), paths), None, 0.1)
+        torch.nn.functional.binary_cross_entropy_with_logits(llr, bits).backward()
+        gradients.append(link.pilot.values.grad.flatten())
+    assert torch.cosine_similarity(*gradients, dim=0) > 0.9
+
+
+class Tupled(ScaledPrior):
+    def forward(self, reception, data=None):
+        return tuple(vars(super().forward(reception)).values())
+
+
+class BySample(ot.Distortion):
+    def forward(self, mean, variance):
+        return None, mean.abs()
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ({"estimator": Tupled()}, "Tupled must return a ChannelEstimate"),
+        ({"detector": ot.EPDetector(distortion=BySample())}, r"BySample .* shape \[2, 1\]"),
+    ],
+)
+def test_a_result_of_the_wrong_form_is_named(parts, message):
+    link = ot.Link(GRID, pilot=ot.EmbeddedPilot(2, 1), **parts)
+    with pytest.raises(ValueError, match=message):
+        link.receive(send(link, PATHS, 2, 10)[1])
+
+
+def test_the_steps_of_ep_may_leave_values_for_each_symbol():
+    class BySymbol(ot.EPLoop):
+        def equalize(self, state):
+            super().equalize(state)
+            state.evidence = state.evidence.scaled(torch.ones_like(state.evidence.estimate.real))
+
+        def pass_on(self, state):
+            super().pass_on(state)
+            state.variance = state.equalizer.spread(state.variance)
+
+    grid = ot.Grid(32, 8, "cp", 2)
+    _, *received = send(ot.Link(grid), PATHS, 2, 6, torch.complex128)
+    expected = ot.Link(grid, detector=ot.EPDetector(3))(*received)
+    assert_near(ot.Link(grid, detector=BySymbol(3))(*received), expected, 1e-6)
 
 
 def test_a_pilot_of_zeros_is_named():
@@ -216,8 +304,8 @@ def test_every_block_trains_from_a_recipe_and_its_run_repeats():
     }
     train({**recipe({"trainer.max_steps": 3}), "link": link}, out="run")
     grid = ot.Grid(4, 4, "rcp", 2)
-    with pytest.raises(ValueError, match="Overlaid|Chirps|ScaledPrior|Cubic"):
-        ot.load_model("run")
+    with pytest.raises(ValueError, match=r"Overlaid.*load_model\(path, pilot=...\)"):
+        ot.load_model("run", **{k: v for k, v in every_block(grid).items() if k != "pilot"})
     loaded, fresh = ot.load_model("run", **every_block(grid)), ot.Link(grid, **every_block(grid))
     for name, weight in fresh.state_dict().items():
         assert not torch.equal(loaded.state_dict()[name], weight), name
@@ -247,6 +335,7 @@ def test_a_link_gives_the_last_layer_or_all_of_them():
     layers = link.receive(received, paths, noise_var, all_layers=True)
     assert layers.shape == (2, 4, link.num_bits)
     assert torch.equal(link(received, paths, noise_var), layers[1])
+    assert torch.equal(link(received, paths, noise_var, all_layers=True), layers)
     assert not torch.equal(*layers)
     assert len(ot.Link(GRID).receive(received, paths, noise_var, all_layers=True)) == 1
 
@@ -293,9 +382,17 @@ def test_subclasses_that_know_no_layers_still_train():
 
 
 def test_a_detector_may_still_extend_the_method_of_the_first_release():
-    class Doubled(ot.EPDetector):
+    class Doubling:
         def _detect(self, *arguments):
             return 2 * super()._detect(*arguments)
 
+    class Doubled(Doubling, ot.EPDetector):
+        pass
+
+    class Restored(Doubled):
+        def _detect(self, *arguments):
+            return super()._detect(*arguments) / 2
+
     _, *received = send(ot.Link(GRID), PATHS, 2, 8)
     assert torch.equal(ot.Link(GRID, detector=Doubled())(*received), 2 * ot.Link(GRID)(*received))
+    assert torch.equal(ot.Link(GRID, detector=Restored())(*received), ot.Link(GRID)(*received))

@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+import lightning
 import torch
 from explicit_sums import assert_near
+from lightning.pytorch.loggers import CSVLogger
+from run_cases import QUIET
 
 import otfs_torch as ot
 
@@ -17,5 +20,8 @@ def test_pickled_objects_open_and_links_give_their_llrs():
     estimate, results, recipe, autoencoder, *_ = stored["others"]
     assert isinstance(estimate, ot.ChannelEstimate)
     assert results.points[0].frames == 8
-    frames = recipe.scenario.draw(2, autoencoder.link.num_bits, 10)
-    assert autoencoder.training_step(frames).isfinite()
+    assert recipe.scenario.grid == autoencoder.link.grid
+    options = {**QUIET, "logger": CSVLogger("logs"), "limit_val_batches": 0}
+    trainer = lightning.Trainer(accelerator="cpu", max_steps=1, **options)
+    trainer.fit(autoencoder)
+    assert trainer.callback_metrics["loss"].isfinite()

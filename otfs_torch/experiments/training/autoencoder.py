@@ -58,6 +58,8 @@ class Autoencoder(lightning.LightningModule):
     The other arguments are those of `FrameDataModule`.
     """
 
+    _arguments: dict[str, Any] | None = None  # A pickle of release 0.1 has none.
+
     def __init__(
         self,
         link: Link,
