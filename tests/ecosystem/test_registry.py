@@ -1,8 +1,5 @@
 """Settings name the classes in the registry, whatever else has been defined or imported."""
 
-import subprocess
-import sys
-
 import pytest
 from run_cases import own, scenario
 
@@ -46,12 +43,3 @@ def test_a_detector_is_never_taken_from_another_family():
     with pytest.raises(ValueError, match="unknown type 'qam'.*choices: CNNDetector, EP"):
         reader.arguments(ot.Link, {"detector": {"type": "qam", "order": 4}}, {"grid": None})
     assert reader.arguments(ot.Link, {"detector": own("Scaled")}, {"grid": None})["detector"].gain
-
-
-def test_loading_a_model_imports_nothing_heavy():
-    heavy = {"lightning", "torchmetrics", "matplotlib", "sionna", "scipy", "otfs_torch.interop"}
-    code = (
-        "import sys, otfs_torch as ot; ot.save_model(ot.load_model('pilot-32x16'), 'm');"
-        f"assert not (found := {heavy} & set(sys.modules)), found"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)

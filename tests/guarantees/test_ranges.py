@@ -117,8 +117,9 @@ link = ot.load_model(sys.argv[1])
 paths = ot.Paths(torch.ones(1), torch.tensor([0]), torch.tensor([0]))
 link.receive(link.transmit(torch.zeros(link.num_bits)), paths, 0.1)
 assert state() == before, "global state changed"
-heavy = {"lightning", "torchmetrics", "matplotlib", "sionna"} & set(sys.modules)
-assert not heavy, heavy
+ot.save_model(ot.load_model("pilot-32x16"), sys.argv[1])
+heavy = {"lightning", "torchmetrics", "matplotlib", "sionna", "scipy", "otfs_torch.interop"}
+assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     command = [sys.executable, "-c", script, tmp_path / "link.safetensors"]
     finished = subprocess.run(command, capture_output=True, text=True, check=False)

@@ -2,8 +2,6 @@ import json
 import os
 import re
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import own_parts
@@ -181,13 +179,6 @@ def test_a_bad_link_or_note_leaves_the_earlier_file():
     with pytest.raises(ValueError, match="the weight constellation.* must be finite"):
         ot.save_model(link, "m")
     assert Path("m").read_bytes() == before
-
-
-def test_loading_a_model_imports_nothing_heavy():
-    ot.save_model(trained("neural"), "m")
-    heavy = {"lightning", "torchmetrics", "matplotlib", "sionna"}
-    code = f"import sys, otfs_torch; otfs_torch.load_model('m'); print(*{heavy} & set(sys.modules))"
-    assert not subprocess.check_output([sys.executable, "-c", code]).strip()
 
 
 @pytest.fixture(scope="module")
