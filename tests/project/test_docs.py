@@ -15,7 +15,7 @@ import yaml
 
 import otfs_torch as ot
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [
     path
     for pattern in ("README.md", "docs/**/*.md", "models/*.md", "datasets/*.md", "examples/*.md")
