@@ -83,7 +83,8 @@ class Equalizer:
         if not torch.compiler.is_compiling():
             solver, tolerance, cg_steps = checked_options(solver, tolerance, cg_steps)
         self.operator, self.noise_var = operator, floored(noise_var, operator)
-        stopping = Stopping(tolerance, cg_steps, on_failure or warn_unconverged)
+        on_failure = warn_unconverged if on_failure is None else on_failure
+        stopping = Stopping(tolerance, cg_steps, on_failure)
         self.solver = choose_solver(solver, operator)(operator, self.noise_var, stopping)
 
     def __call__(
