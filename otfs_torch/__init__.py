@@ -20,6 +20,7 @@ from otfs_torch.detectors.message_passing import MPDetector
 from otfs_torch.detectors.mrc import MRCDetector
 from otfs_torch.detectors.one_tap import OneTapDetector
 from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
+from otfs_torch.estimation.joint import JointEstimator
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator, PilotReception
 from otfs_torch.grid import Grid
@@ -36,6 +37,7 @@ from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.pilots import EmbeddedPilot, Pilot, ScatteredPilot
 from otfs_torch.modem.pulses import raised_cosine_pulse
 from otfs_torch.modem.sparsity import BodyTaps
+from otfs_torch.modem.superimposed import SuperimposedPilot
 from otfs_torch.modem.symbol_map import DataCells, SymbolMap
 from otfs_torch.modem.transforms import ISFFT, SFFT, Demodulator, Heisenberg, Modulator, Wigner
 from otfs_torch.modem.waveforms import OFDM, OTFS, Waveform
@@ -78,6 +80,7 @@ __all__ = [
     "FixedPaths",
     "Grid",
     "Heisenberg",
+    "JointEstimator",
     "KnownDistortion",
     "LMMSEDetector",
     "LMMSEEstimator",
@@ -105,6 +108,7 @@ __all__ = [
     "ScatteredPilot",
     "SpreadPrecoder",
     "SubcarrierPrecoder",
+    "SuperimposedPilot",
     "SymbolMap",
     "Taps",
     "ThresholdEstimator",

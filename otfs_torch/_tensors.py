@@ -2,7 +2,7 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -132,6 +132,11 @@ def inverse_cholesky_factor(matrix: Tensor) -> Tensor:
     factor = cholesky_factor(widened(matrix))
     identity = torch.eye(matrix.shape[-1], dtype=factor.dtype, device=matrix.device)
     return torch.linalg.solve_triangular(factor, identity, upper=False).to(matrix.dtype)
+
+
+def solved(matrix: Tensor, right: Tensor) -> Tensor:
+    """matrix⁻¹·right for `[..., n, n]` and `[..., n, k]`, with no host read."""
+    return cast(Tensor, torch.linalg.solve_ex(widened(matrix), widened(right))[0]).to(right.dtype)
 
 
 def hermitian_inverse(matrix: Tensor) -> Tensor:

@@ -24,7 +24,9 @@ from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EPDetector
+from otfs_torch.detectors.ep_loop import EPLoop
 from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator
+from otfs_torch.estimation.joint import JointEstimator
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.grid import Grid
@@ -33,7 +35,8 @@ from otfs_torch.modem.constellations import QAM, Constellation
 from otfs_torch.modem.layout import Layout, whitened
 from otfs_torch.modem.pilots import Pilot, is_plain_value
 from otfs_torch.modem.pulses import Pulse
-from otfs_torch.modem.symbol_map import DataCells
+from otfs_torch.modem.superimposed import SuperimposedPilot, occupied_bins
+from otfs_torch.modem.symbol_map import DataCells, SymbolMap
 from otfs_torch.modem.waveforms import NAMED, OFDM, OTFS, Waveform, checked_waveform
 from otfs_torch.precoding.base import Precoder
 
@@ -103,7 +106,7 @@ class Link(nn.Module):
             vars(self)["pilot"] = pilot
         else:
             self.pilot = pilot
-        self.estimator = LMMSEEstimator() if pilot and estimator is None else estimator
+        self.estimator = default_estimator(pilot) if estimator is None else estimator
         self.transmit_pulse = Pulse(grid, transmit_pulse, "transmit", trainable_pulses)
         self.receive_pulse = Pulse(grid, receive_pulse, "receive", trainable_pulses)
         self.trainable_pulses = trainable_pulses
@@ -177,14 +180,14 @@ class Link(nn.Module):
             llr = received.real.new_zeros(1, 0, self.num_bits)
         elif channel is None:
             reception = self._reception(layout, y, variance)
-            llr = self._detect(*reception.problem(self._estimate(reception, prior)), prior)
+            estimate = self._estimate(reception, prior, isinstance(self.detector, EPLoop))
+            llr = self._detect(*reception.problem(estimate), prior)
         else:
             if self.check_values:
                 warn_of_grid_limits(channel, self.grid, noise_var)
             if variance is None:
-                variance = self._reception(layout, y, None).noise_var
-            response = build_response(channel, self.grid, shape[:-1], y.dtype, scale)
-            operator = LinkOperator(layout, response, len(y), y.dtype, y.device)
+                variance = self._noise(layout, y)
+            operator = LinkOperator.through(layout, channel, shape[:-1], y, scale)
             llr = self._detect(operator.without_pilot(y), operator, variance, prior)
         return llr.reshape(len(llr), *shape) if all_layers else llr[-1].reshape(shape)
 
@@ -225,9 +228,8 @@ class Link(nn.Module):
         like = next(iter(channel.tensors().values()))
         check_channel(channel, self.grid, like, self.check_values)
         dtype, batch = complex_dtype(dtype or like.dtype), channel.batch_shape
-        response = build_response(channel, self.grid, batch, dtype)
-        layout = self.layout(dtype, channel, batch)
-        return LinkOperator(layout, response, batch.numel(), dtype, like.device, self.check_values)
+        layout, like = self.layout(dtype, channel, batch), like.new_zeros(0, dtype=dtype)
+        return LinkOperator.through(layout, channel, batch, like, check_values=self.check_values)
 
     def layout(
         self, dtype: torch.dtype, channel: Channel | None = None, batch: tuple[int, ...] = ()
@@ -236,17 +238,23 @@ class Link(nn.Module):
 
         A precoder that adapts gets the `channel`, for frames of the shape `batch`, flattened.
         """
-        grid, waveform, precoder = self.grid, self._waveform, self.precoder
-        if precoder is None:
-            symbols = waveform.symbol_map(grid, self._data)
-        elif precoder.needs_channel and channel is not None:
+        grid, waveform, precoder, model = (
+            self.grid,
+            self._waveform,
+            self.precoder,
+            self._pilot_model,
+        )
+        symbols, pilot, gain = self._symbol_map(dtype), None, 1.0
+        if model is not None and isinstance(self.pilot, SuperimposedPilot):
+            body = self.pilot.body(model.chirp(dtype), symbols)
+            pilot, gain = waveform.demodulate(body[None], grid)[0], (1 - self.pilot.power) ** 0.5
+        elif model is not None:
+            pilot = model.values(dtype, self.pilot)
+        if precoder is not None and precoder.needs_channel and channel is not None:
             response = build_response(channel, grid, batch, dtype)
             symbols = precoder.symbol_map(dtype, waveform, response)
-        else:
-            symbols = precoder.symbol_map(dtype, waveform)
-        pilot = None if self._pilot_model is None else self._pilot_model.values(dtype, self.pilot)
         pulses = self.transmit_pulse(dtype), whitened(self.receive_pulse(dtype), grid)
-        return Layout(grid, waveform, symbols, pilot, *pulses)
+        return Layout(grid, waveform, symbols, pilot, *pulses, gain)
 
     def constructor_arguments(self) -> dict[str, Any]:
         """The arguments that no attribute of their name holds, for model files."""
@@ -261,9 +269,22 @@ class Link(nn.Module):
 
     def _plan_cells(self) -> None:
         grid, waveform = self.grid, self._waveform
-        model = None if self.pilot is None else PilotModel(grid, self.pilot, waveform)
-        self._data = DataCells(waveform.usable_cells(grid) if model is None else model.is_data)
+        self._data, model = DataCells(waveform.usable_cells(grid)), None
+        if self.pilot is not None:
+            occupied = None
+            if isinstance(self.pilot, SuperimposedPilot):
+                source = self.precoder or waveform
+                like = next(iter([*source.parameters(), *source.buffers()]), torch.zeros(0))
+                self._data.to(like.device)
+                occupied = occupied_bins(self._symbol_map(complex_dtype(like.dtype)), like)
+            model = PilotModel(grid, self.pilot, waveform, occupied)
+            self._data = DataCells(model.is_data)
         self._pilot_model = model
+
+    def _symbol_map(self, dtype: torch.dtype) -> SymbolMap:
+        if self.precoder is None:
+            return self._waveform.symbol_map(self.grid, self._data)
+        return self.precoder.symbol_map(dtype, self._waveform)
 
     def _observe(
         self, received: Tensor, channel: Channel | None, noise_var: float | Tensor | None
@@ -318,9 +339,22 @@ class Link(nn.Module):
             )
         return reception
 
-    def _estimate(self, reception: PilotReception, prior: Tensor | None) -> ChannelEstimate:
+    def _noise(self, layout: Layout, y: Tensor) -> Tensor:
+        if not isinstance(self.pilot, SuperimposedPilot):
+            return self._reception(layout, y, None).noise_var
+        # Only the detected data can be told from the noise.
+        return self._estimate(self._reception(layout, y, None), None).noise_var
+
+    def _estimate(
+        self, reception: PilotReception, prior: Tensor | None, loop_follows: bool = False
+    ) -> ChannelEstimate:
+        """The final estimate, or only the first one if an EP `loop_follows` that goes on with it."""
         assert self.estimator is not None
-        estimate: ChannelEstimate = self.estimator(reception)
+        if self.estimator.every_step and prior is not None:
+            data = self.constellation.soft_symbols(prior.to(reception.noise_var.dtype))
+            estimate: ChannelEstimate = self.estimator(reception, data)
+        else:
+            estimate = self.estimator(reception)
         if not isinstance(estimate, ChannelEstimate) or any(
             getattr(part, "shape", ()) not in ((), (1,), reception.noise_var.shape)
             for part in (estimate.error_var, estimate.noise_var)
@@ -329,6 +363,13 @@ class Link(nn.Module):
                 f"{type(self.estimator).__name__} must return a ChannelEstimate whose error_var "
                 f"and noise_var have shape {list(reception.noise_var.shape)}"
             )
+        if self.estimator.every_step:
+            reception.estimator = self.estimator
+            if not loop_follows:
+                loop = self.detector if isinstance(self.detector, EPLoop) else EPDetector()
+                y, operator, noise_var = reception.problem(estimate)
+                loop(y, operator, self.constellation, noise_var, prior)
+                estimate = reception.estimate or estimate
         for _ in range(self.estimator.rounds):
             llr = self._detect(*reception.problem(estimate), prior)[-1]
             data = self.constellation.soft_symbols(llr.to(estimate.noise_var.dtype))
@@ -394,6 +435,12 @@ def _safe_scale(frames: Tensor) -> Tensor:
     return torch.exp2(-16 * exponent.clamp(-limit, limit))
 
 
+def default_estimator(pilot: Pilot | None) -> ChannelEstimator | None:
+    if pilot is None:
+        return None
+    return JointEstimator() if isinstance(pilot, SuperimposedPilot) else LMMSEEstimator()
+
+
 def estimates_channel(detector: object) -> bool:
     return isinstance(detector, Detector) and detector.estimates_channel
 
@@ -438,7 +485,7 @@ def _check_parts(
         return
     if precoder.grid != grid:
         raise ValueError(f"the precoder was built for {precoder.grid}, and the link has {grid}")
-    if pilot is not None:
+    if pilot is not None and not isinstance(pilot, SuperimposedPilot):
         raise ValueError("a pilot would break the precoder's mask; use one or the other")
     if not isinstance(waveform, (OTFS, OFDM) if precoder.supports_ofdm else OTFS):
         raise ValueError("this precoder fills the delay-Doppler grid, so it needs waveform='otfs'")

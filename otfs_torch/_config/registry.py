@@ -15,7 +15,7 @@ from otfs_torch.precoding.base import Precoder
 
 # Public names below `otfs_torch`. They are text so that `interop` loads only when it is needed.
 FAMILIES: dict[type, tuple[str, ...]] = {
-    ChannelEstimator: ("LMMSEEstimator", "ThresholdEstimator"),
+    ChannelEstimator: ("JointEstimator", "LMMSEEstimator", "ThresholdEstimator"),
     ChannelModel: (
         "FadingChannel",
         "FixedPaths",
@@ -37,7 +37,7 @@ FAMILIES: dict[type, tuple[str, ...]] = {
         "OneTapDetector",
     ),
     Distortion: ("BussgangDistortion", "KnownDistortion", "LearnedDistortion"),
-    Pilot: ("EmbeddedPilot", "ScatteredPilot"),
+    Pilot: ("EmbeddedPilot", "ScatteredPilot", "SuperimposedPilot"),
     Precoder: ("NSLPPrecoder", "SpreadPrecoder", "SubcarrierPrecoder", "WaterFillingPrecoder"),
     Waveform: ("OFDM", "OTFS"),
 }

@@ -9,6 +9,7 @@ from otfs_torch._checks import check_number, check_steps
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence, mixed_with_linear
 from otfs_torch.detectors.equalizing import EqualizingDetector
+from otfs_torch.estimation.reception import Amplified, EstimatedOperator
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
@@ -36,6 +37,7 @@ class EPState:
         first: that of step 0.
         evidence: `linear` as the denoiser gets it, after the check of its precision.
         misfit: `Evidence.misfit` of `linear`, if this step has needed it.
+        amplified: what the detector's `distortion` expects from `posterior`, likewise.
     """
 
     constellation: Constellation
@@ -48,6 +50,7 @@ class EPState:
     step: int = 0
     posterior: SoftSymbols | None = None
     misfit: Tensor | None = None
+    amplified: Amplified | None = None
 
     def __post_init__(self) -> None:
         self.linear: Evidence
@@ -140,7 +143,20 @@ class EPLoop(EqualizingDetector):
         return EPState(constellation, prior, y, body, equalizer, mean, variance)
 
     def observe(self, state: EPState) -> None:
-        """The place to estimate the channel anew, and to `set_problem`. EP does nothing here."""
+        """Estimates the channel anew, if the link's estimator runs at `every_step`.
+
+        It gets the extrinsic `mean` and `variance`, as the linear step does. Posterior symbols
+        would confirm the estimate that made them.
+        """
+        operator = state.equalizer.operator
+        if not isinstance(operator, EstimatedOperator) or not state.step:
+            return
+        reception = operator.reception
+        if reception.estimator is not None and state.mean is not None:
+            reception.amplified = self._expected(state)
+            variance = state.equalizer.spread(state.variance).expand(state.mean.shape)
+            estimate = reception.estimator(reception, (state.mean, variance))
+            self.set_problem(state, *reception.problem(estimate))
 
     def set_problem(
         self, state: EPState, y: Tensor, operator: LinkOperator, noise_var: Tensor
@@ -152,16 +168,26 @@ class EPLoop(EqualizingDetector):
     def equalize(self, state: EPState) -> None:
         """The LMMSE step: sets `linear` and `evidence`."""
         start = state.linear.estimate if state.step else None
-        state.evidence = state.linear = self._linear_step(
-            state.equalizer, state.body, state.mean, state.variance, start, state.posterior
+        linear = self._linear_step(
+            state.equalizer, state.body, state.mean, state.variance, start, self._expected(state)
         )
-        state.misfit = None
+        operator = state.equalizer.operator
+        estimate = operator.reception.estimate if isinstance(operator, EstimatedOperator) else None
+        if estimate is not None and estimate.leverage is not None:
+            linear = linear.without_leverage(estimate.leverage, state.mean)
+        state.evidence = state.linear = linear
+        state.misfit = state.amplified = None
         if state.step == 0:
             state.first = state.linear
         elif state.equalizer.solver.pools_rows:
             posterior = state.linear.posterior(state.constellation, state.prior)
             state.misfit = state.linear.misfit(posterior)
             state.evidence = state.linear.checked(state.misfit, state.first)
+
+    def _expected(self, state: EPState) -> Amplified | None:
+        if state.amplified is None and state.posterior is not None:
+            state.amplified = self._amplified(state.equalizer.operator, *state.posterior)
+        return state.amplified
 
     def denoise(self, state: EPState) -> None:
         """Sets `posterior` from `evidence` and the constellation."""

@@ -57,6 +57,15 @@ class Evidence:
         precision = self.equalizer.spread(self.precision) if by_symbol else self.precision
         return Evidence(self.equalizer, self.estimate, precision * factor)
 
+    def without_leverage(self, leverage: Tensor, mean: Tensor | None) -> "Evidence":
+        """As if each cell had been left out of a channel estimate that has this `leverage` `[B]`.
+
+        That estimate shrinks the residual by `1 − leverage`, and so the step from the prior `mean`.
+        """
+        weight = (1 - leverage).reciprocal().unsqueeze(-1)
+        step = weight * (self.estimate if mean is None else self.estimate - mean)
+        return Evidence(self.equalizer, step if mean is None else mean + step, self.precision)
+
     def in_units(self, variance: Tensor) -> Tensor:
         """Variances `[B, K]` over that of the estimate's error, pooled."""
         pool = self.equalizer.pool

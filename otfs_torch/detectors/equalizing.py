@@ -9,13 +9,14 @@ from otfs_torch._checks import check_type
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence
+from otfs_torch.estimation.reception import Amplified
 from otfs_torch.linear.equalizer import (
     Equalizer,
     checked_options,
     warn_unconverged,
 )
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.modem.constellations import Constellation, SoftSymbols
+from otfs_torch.modem.constellations import Constellation
 
 
 class EqualizingDetector(Detector):
@@ -67,30 +68,23 @@ class EqualizingDetector(Detector):
         mean: Tensor | None,
         variance: Tensor,
         start: Tensor | None = None,
-        posterior: SoftSymbols | None = None,
+        amplified: Amplified | None = None,
     ) -> Evidence:
-        """`Equalizer.pooled_step` behind the amplifier. `posterior` is the symbols' latest."""
-        if self.distortion is None:
-            return Evidence(equalizer, *equalizer.pooled_step(body, mean, variance, start))
+        """`Equalizer.pooled_step` behind the amplifier, of which the prior tells by default."""
         operator = equalizer.operator
-        if posterior is None:
-            zeros = body.new_zeros(len(body), operator.num_symbols)
-            posterior = (zeros if mean is None else mean), variance
-        sent = operator.layout.send(operator.symbols.forward(posterior[0]))
-        load = operator.num_symbols / operator.grid.num_cells
-        expected, rest = self.distortion(sent, load * posterior[1].mean(-1, keepdim=True))
-        if (
-            rest.shape not in ((), (len(body), 1))
-            or getattr(expected, "shape", sent.shape) != sent.shape
-        ):
-            raise ValueError(
-                f"{type(self.distortion).__name__} must return a mean of shape {list(sent.shape)} "
-                f"or None, and a power of shape {[len(body), 1]}"
-            )
+        amplified = amplified or self._amplified(operator, mean, variance)
+        if amplified is None:
+            return Evidence(equalizer, *equalizer.pooled_step(body, mean, variance, start))
+        gain, expected, rest = amplified
+        layout = operator.layout
+        if layout.pilot_cells is not None:
+            # The pilot's echoes were subtracted at their full size.
+            excess = (gain - 1) * layout.send(layout.pilot_body())
+            expected = excess if expected is None else expected + excess
+            rest = rest / layout.data_gain**2
         if expected is not None:
             body = body - operator.propagate(expected)
         # What remains of the distortion takes the symbols' route, so it is noise on the symbols.
-        gain = self.distortion.gain()
         estimate, precision = equalizer.pooled_step(
             body,
             None if mean is None else gain * mean,
@@ -98,3 +92,25 @@ class EqualizingDetector(Detector):
             None if start is None else gain * start,
         )
         return Evidence(equalizer, estimate / gain, gain**2 * precision / (1 + rest * precision))
+
+    def _amplified(
+        self, operator: LinkOperator, mean: Tensor | None, variance: Tensor
+    ) -> Amplified | None:
+        """What `distortion` expects of symbols with this mean and variance."""
+        if self.distortion is None:
+            return None
+        frames, layout = operator.num_frames, operator.layout
+        if mean is None:
+            mean = variance.new_zeros(frames, operator.num_symbols, dtype=operator.dtype)
+        sent = layout.send(layout.body(mean))
+        load = layout.data_gain**2 * operator.num_symbols / operator.grid.num_cells
+        expected, rest = self.distortion(sent, load * variance.mean(-1, keepdim=True))
+        if (
+            rest.shape not in ((), (frames, 1))
+            or getattr(expected, "shape", sent.shape) != sent.shape
+        ):
+            raise ValueError(
+                f"{type(self.distortion).__name__} must return a mean of shape {list(sent.shape)} "
+                f"or None, and a power of shape {[frames, 1]}"
+            )
+        return Amplified(self.distortion.gain(), expected, rest)

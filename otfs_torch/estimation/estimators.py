@@ -30,6 +30,8 @@ class ChannelEstimator(nn.Module):
 
     Attributes:
         rounds: how many times `Link` estimates again from the detected data, and detects again.
+        every_step: whether an `EPLoop` calls it again before each of its steps, with the symbols'
+            extrinsic means and variances as `data`. `reception.estimate` is then its last result.
 
     Example:
         >>> import torch, otfs_torch as ot
@@ -48,6 +50,7 @@ class ChannelEstimator(nn.Module):
     """
 
     rounds = 0
+    every_step = False
 
     def forward(
         self, reception: PilotReception, data: SoftSymbols | None = None

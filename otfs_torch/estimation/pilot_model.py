@@ -18,8 +18,10 @@ from otfs_torch._tensors import (
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.fading import jakes_nodes
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
+from otfs_torch.estimation.channel_priors import ProfilePrior, RayPrior
 from otfs_torch.grid import Grid
 from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.superimposed import SuperimposedPilot
 from otfs_torch.modem.waveforms import Waveform
 
 # What a basis may leave out. The Doppler one must hold to 80 dB; a truncated sinc never does.
@@ -28,6 +30,8 @@ _DOPPLER_REST = 1e-9
 _DELAY_REST = 3e-5
 # Delays for each sample that the basis is fitted to. With one, it misses those in between.
 _DELAY_STEPS = 8
+# Doppler shifts for each bin at which a single ray is looked for.
+_RAYS_PER_BIN = 6
 
 
 class PilotModel(nn.Module):
@@ -58,16 +62,28 @@ class PilotModel(nn.Module):
     _directions: Tensor
     _row_spread: Tensor
     _column_spread: Tensor
+    _products: Tensor
+    _product_weights: Tensor
+    is_superimposed = False
 
-    def __init__(self, grid: Grid, pilot: Pilot, waveform: Waveform) -> None:
+    def __init__(
+        self, grid: Grid, pilot: Pilot, waveform: Waveform, occupied: Tensor | None = None
+    ) -> None:
         super().__init__()
         self.grid, self._waveform_name = grid, waveform.name
         # The link owns the pilot, whose weights must appear only once.
         self.pilot: Pilot
         vars(self)["pilot"] = pilot
-        values, reserved = pilot.pattern(grid, waveform.name)
         usable = waveform.usable_cells(grid)
-        _check_pattern(pilot, grid, usable, values, reserved)
+        occupied = torch.ones(grid.num_cells, dtype=torch.bool) if occupied is None else occupied
+        if isinstance(pilot, SuperimposedPilot):
+            self.is_superimposed = True
+            values, reserved = pilot.chirp(grid, occupied), torch.zeros_like(usable)
+        else:
+            values, reserved = pilot.pattern(grid, waveform.name)
+            _check_pattern(pilot, usable, values, reserved)
+        if 2 * pilot.max_doppler > grid.num_samples:
+            raise ValueError(f"max_doppler is in bins, and {pilot.max_doppler:g} cannot be sampled")
         self._is_fixed = not (isinstance(pilot, nn.Module) or values.requires_grad)
         values, reserved = values.detach().cpu().to(torch.complex128), reserved.cpu()
         is_data, window = usable & ~reserved, pilot.window(grid, reserved)
@@ -95,8 +111,13 @@ class PilotModel(nn.Module):
             "_row_spread": spreads[0],
             "_column_spread": spreads[1],
         }
+        if self.is_superimposed:
+            buffers.update(_product_tables(grid, pilot, time_basis))
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
+        band = _band_gram(occupied, delay_basis)
+        self.profile_prior = ProfilePrior(band, time_prior, *_paths(pilot, delay_basis))
+        self.ray_prior = None if pilot.early_taps else self._ray_prior(time_basis)
         self.is_measurable = bool(values.any())
         self._has_modes = self._is_fixed and not [*waveform.parameters(), *waveform.buffers()]
         if self._has_modes:
@@ -123,8 +144,12 @@ class PilotModel(nn.Module):
         directions, singular, _ = torch.linalg.svd(shapes, full_matrices=False)
         return singular.square(), directions
 
+    def chirp(self, dtype: torch.dtype) -> Tensor:
+        """The `SuperimposedPilot.chirp` of this link, `[M·N]`."""
+        return from_pairs(self._values, dtype)
+
     def values(self, dtype: torch.dtype, pilot: Pilot | None = None) -> Tensor:
-        """The pilot's cells as they are now, with their gradient. `pilot` stands in for it."""
+        """The pilot's `pattern` as it is now, with its gradient. `pilot` stands in for it."""
         if self._is_fixed:
             return from_pairs(self._values, dtype)
         values = (pilot or self.pilot).pattern(self.grid, self._waveform_name)[0]
@@ -136,12 +161,30 @@ class PilotModel(nn.Module):
 
     def echoes(self, waveform: Tensor) -> Tensor:
         """What each basis channel makes of `[B, T]`: `[B, D·R, T]`."""
+        return (self.delayed(waveform).unsqueeze(2) * self.time_basis(waveform.dtype)).flatten(1, 2)
+
+    def delayed(self, waveform: Tensor) -> Tensor:
+        """What each vector of the delay basis makes of `[B, T]`: `[B, D, T]`."""
         length, num_lags = waveform.shape[-1], len(self.delay_basis)
         last_lag = self.first_lag + num_lags - 1
         padded = nn.functional.pad(waveform, (last_lag, -self.first_lag))
         delayed = torch.stack([padded[:, j : j + length] for j in range(num_lags)][::-1], 1)
-        delayed = matmul(self.delay_basis.mT.to(waveform.dtype), delayed)
-        return (delayed.unsqueeze(2) * self.time_basis(waveform.dtype)).flatten(1, 2)
+        if not self.pilot.early_taps:
+            return delayed
+        return matmul(self.delay_basis.mT.to(waveform.dtype), delayed)
+
+    def gram(self, delayed: Tensor) -> Tensor:
+        """The inner products `[B, D·R, D·R]` of the echoes of `delayed`, without building those.
+
+        The R² products of two time functions vary slowly, so about 2·R functions span them. Only
+        the model of a superimposed pilot has these.
+        """
+        frames, delays, rank = *delayed.shape[:2], len(self.time_prior)
+        pairs = delayed.conj().resolve_conj().unsqueeze(2) * delayed.unsqueeze(1)
+        amounts = matmul(pairs.flatten(0, 2), from_pairs(self._products, pairs.dtype))
+        gram = matmul(amounts, from_pairs(self._product_weights, pairs.dtype))
+        gram = gram.view(frames, delays, delays, rank, rank).transpose(2, 3)
+        return gram.reshape(frames, delays * rank, delays * rank)
 
     def interference(self, variance: Tensor) -> Tensor:
         """The power that cells of `variance` `[B, rows, columns]` put on each cell, on average."""
@@ -153,10 +196,42 @@ class PilotModel(nn.Module):
         weights = matmul(self.delay_basis.to(coefficients.dtype), coefficients).mT
         return LowRankTaps(weights, self.time_basis(coefficients.dtype), self.first_lag)
 
+    def _ray_prior(self, time_basis: Tensor) -> RayPrior:
+        grid, limit = self.grid, self.pilot.max_doppler
+        count = 2 * math.ceil(_RAYS_PER_BIN * limit) + 1
+        shifts = torch.linspace(-limit, limit, count, dtype=torch.float64)
+        rays = _tones(grid, shifts) / math.sqrt(grid.num_samples)
+        # A shift that is spread evenly between two of these turns the ray's phase by this much.
+        time = torch.arange(grid.num_samples).double() - (grid.num_samples - 1) / 2
+        spacing = 2 * limit / max(1, count - 1) / (grid.num_doppler * grid.symbol_period)
+        slopes = rays * (2 * math.pi * spacing / math.sqrt(12) * time)
+        tables = rays @ time_basis.mH, slopes @ time_basis.mH
+        return RayPrior(len(self.delay_prior), self.time_prior, *tables)
 
-def _check_pattern(
-    pilot: Pilot, grid: Grid, usable: Tensor, values: Tensor, reserved: Tensor
-) -> None:
+
+def _tones(grid: Grid, dopplers: Tensor) -> Tensor:
+    frequency = dopplers / (grid.num_doppler * grid.symbol_period)
+    return tones(frequency, -grid.prefix_length, grid.num_samples, torch.complex128)
+
+
+def _product_tables(grid: Grid, pilot: Pilot, time_basis: Tensor) -> dict[str, Tensor]:
+    reach = 2 * pilot.max_doppler
+    basis, _ = _principal_rows(_tones(grid, reach * jakes_nodes(reach, spare=10)), _DOPPLER_REST**2)
+    weights = torch.stack([(time_basis.conj() * row.conj()) @ time_basis.mT for row in basis])
+    return {
+        "_products": to_pairs(basis.mT),
+        "_product_weights": to_pairs(weights.flatten(1) * grid.num_samples),
+    }
+
+
+def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:
+    """The inner products `[D, D]` of the delay basis, for a signal that fills the `occupied` bins."""
+    correlation = torch.fft.ifft(occupied.double() / occupied.double().mean())
+    lags, basis = torch.arange(len(delay_basis)), delay_basis.to(correlation.dtype)
+    return basis.mT @ correlation[(lags.unsqueeze(-1) - lags) % len(occupied)] @ basis
+
+
+def _check_pattern(pilot: Pilot, usable: Tensor, values: Tensor, reserved: Tensor) -> None:
     name = f"{type(pilot).__name__}.pattern"
     shape = usable.shape
     if values.shape != shape or reserved.shape != shape or reserved.dtype != torch.bool:
@@ -167,19 +242,31 @@ def _check_pattern(
     check_finite(f"the values of {name}", values)
     if values.cpu()[~usable].any():
         raise ValueError(f"{name} puts a pilot in cells that must stay 0, such as the zero padding")
-    if 2 * pilot.max_doppler > grid.num_samples:
-        raise ValueError(f"max_doppler is in bins, and {pilot.max_doppler:g} cannot be sampled")
 
 
 def _delay_basis(pilot: Pilot) -> tuple[int, Tensor, Tensor]:
     count = pilot.max_delay + 1
     if not pilot.early_taps:
         return 0, torch.eye(count).double(), torch.full((count,), 1 / count, dtype=torch.float64)
+    basis, prior = _principal_rows(_fractional_paths(pilot)[1], _DELAY_REST)
+    return -SINC_EARLY_TAPS, basis.mT.contiguous(), prior
+
+
+def _fractional_paths(pilot: Pilot) -> tuple[Tensor, Tensor]:
+    """Delays `[P]` up to the pilot's latest, and their taps `[P, lags]`."""
+    count = pilot.max_delay + 1
     delays = torch.linspace(0, pilot.max_delay, _DELAY_STEPS * count, dtype=torch.float64)
     lags, weights = sinc_taps(delays)
     shapes = weights.new_zeros(len(delays), count + SINC_EARLY_TAPS + SINC_LATE_TAPS)
-    basis, prior = _principal_rows(shapes.scatter(1, lags + SINC_EARLY_TAPS, weights), _DELAY_REST)
-    return -SINC_EARLY_TAPS, basis.mT.contiguous(), prior
+    return delays, shapes.scatter(1, lags + SINC_EARLY_TAPS, weights)
+
+
+def _paths(pilot: Pilot, delay_basis: Tensor) -> tuple[Tensor, Tensor]:
+    """The delays `[P]` that a path may have, and their coefficients `[P, D]`."""
+    if not pilot.early_taps:
+        return torch.arange(len(delay_basis)).double(), delay_basis
+    delays, taps = _fractional_paths(pilot)
+    return delays, taps @ delay_basis
 
 
 def _principal_rows(examples: Tensor, rest: float) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,9 @@
 """Received pilot frames: the evidence about their channel, and detection with an estimate."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +11,6 @@ from torch import Tensor
 from otfs_torch._checks import check_memory
 from otfs_torch._tensors import inverse_cholesky_factor, matmul, power, scatter
 from otfs_torch.channel.descriptions import LowRankTaps
-from otfs_torch.channel.response import build_response
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import SoftSymbols
@@ -30,6 +31,18 @@ _HARMLESS_MISFIT = 1e-5
 _MISFIT = 10
 # The median of fewer cells falls so low by chance that sound frames would warn.
 _FEWEST_FOR_MEDIAN = 32
+_FIRST_NOISE = 0.1
+_MOST_LEVERAGE = 0.5
+_LEAST_OF_MISFIT = 0.1
+_RESOLVED_NOISE = 1e-6
+
+
+class Amplified(NamedTuple):
+    """The amplifier's output is `gain·s + expected`, but for a rest of the power `[B, 1]`."""
+
+    gain: float | Tensor
+    expected: Tensor | None
+    rest: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +54,14 @@ class ChannelEstimate:
         error_var: `[...]`, the expected `Σ_j |ĝ[t,j] − g[t,j]|²`, averaged over time. The detector
             counts it as noise.
         noise_var: `[...]`, as given or as estimated.
+        leverage: `[...]` or None, the share of a data cell's own noise that the estimate has
+            absorbed. An `EPLoop` puts it back, or the estimate would confirm the data that made it.
     """
 
     channel: LowRankTaps
     error_var: Tensor
     noise_var: Tensor
+    leverage: Tensor | None = None
 
 
 class EstimatedOperator(LinkOperator):
@@ -71,7 +87,14 @@ class PilotReception:
         noise_is_estimated: which of the two.
         layout: the frame, with the sent `pilot_cells`.
         model: the channels that the pilot allows.
+        estimator: what an `EPLoop` calls before each step, or None.
+        estimate: the last one that went to `problem`, or None.
+        amplified: what the detector expects of the transmitter's amplifier, or None.
     """
+
+    estimator: "Callable[[PilotReception, SoftSymbols], ChannelEstimate] | None" = None
+    estimate: ChannelEstimate | None = None
+    amplified: Amplified | None = None
 
     def __init__(
         self, layout: Layout, model: PilotModel, y: Tensor, noise_var: Tensor | None
@@ -79,7 +102,7 @@ class PilotReception:
         self.layout, self.model, self.y = layout, model, y
         self.noise_is_estimated = noise_var is None
         self._pilot_body = layout.pilot_body()
-        energy = power(self._pilot_body).sum() + layout.symbols.num_symbols
+        energy = power(self._pilot_body).sum() + layout.data_gain**2 * layout.symbols.num_symbols
         self._sent_power = energy / layout.grid.num_cells
         self._pilot_columns: Tensor | None = None
         self._total = power(y).mean((1, 2)).clamp_min(1e-20)
@@ -95,6 +118,8 @@ class PilotReception:
     def window_noise(self) -> Tensor:
         """The likeliest noise variance `[B]` in the pilot's window."""
         model = self.model
+        if model.is_superimposed:
+            return _FIRST_NOISE * self._total
         known = model.window_modes() if self.layout.is_rectangular else None
         levels, directions = known or model.modes_of(self.pilot_columns()[0].detach())
         observed = self.y.flatten(1)[:, model.window].to(torch.complex128)
@@ -116,6 +141,8 @@ class PilotReception:
 
     def is_misfit(self) -> bool:
         """Whether the window holds far more that the model cannot explain than noise would."""
+        if self.model.is_superimposed:
+            return False
         if not self.noise_is_estimated:
             unexplained, noise = self.window_noise(), self.noise_var
         elif len(self.model.window) >= _FEWEST_FOR_MEDIAN:
@@ -132,7 +159,7 @@ class PilotReception:
     def pilot_columns(self) -> Tensor:
         """What each basis channel puts in the pilot's window: `[1, D·R, cells]`."""
         if self._pilot_columns is None:
-            self._pilot_columns = self._columns(self._pilot_body)[..., self.model.window]
+            self._pilot_columns = self._columns(self._known_waveform(None))[..., self.model.window]
         return self._pilot_columns
 
     def leakage(self) -> Tensor:
@@ -140,6 +167,8 @@ class PilotReception:
         return self.channel_power.unsqueeze(-1) * self._leaked_share()
 
     def _leaked_share(self) -> Tensor:
+        if self.model.is_superimposed:
+            return self._total.new_full(self.model.window.shape, self.layout.data_gain**2)
         spread = self.model.interference(self.model.is_data.to(self._total.dtype))
         return spread.flatten()[self.model.window]
 
@@ -149,6 +178,8 @@ class PilotReception:
         Without `data` only the pilot's window counts. With the symbols' means and variances
         `[B, K]` the whole frame does, and their variance counts as noise.
         """
+        if self.model.is_superimposed:
+            return self._even_evidence(data)
         observed = self.y.flatten(1)
         if data is None:
             columns, observed = self.pilot_columns(), observed[:, self.model.window]
@@ -156,12 +187,70 @@ class PilotReception:
         else:
             symbols = self.layout.symbols
             assert symbols.cells is not None
-            columns = self._columns(self.layout.body(data[0]))
+            columns = self._columns(self._known_waveform(data))
             unknown = scatter(data[1], symbols.cells, observed.shape[-1]).view(self.y.shape)
             clutter = self.channel_power.unsqueeze(-1) * self.model.interference(unknown).flatten(1)
         self._check_size(columns.shape[1] * max(columns.shape[1:]), len(observed))
         weighted = columns.conj() / (self.noise_var.unsqueeze(-1) + clutter).unsqueeze(1)
         return matmul(weighted, columns.mT), matmul(weighted, observed.unsqueeze(-1)).squeeze(-1)
+
+    def _even_evidence(self, data: SoftSymbols | None) -> tuple[Tensor, Tensor]:
+        """`evidence` where unknown data disturbs every cell alike."""
+        layout, model, sent = self.layout, self.model, self._known_waveform(data)
+        size = len(model.delay_prior) * len(model.time_prior)
+        self._check_size(size**2 + len(model.delay_prior) ** 2 * sent.shape[-1], len(self.y))
+        if layout.receive_pulse is None:
+            body = layout.from_cells(self.y)
+            delayed = model.delayed(sent) * layout.collect_adjoint(torch.ones_like(body[:1]))
+            products = delayed.conj() * layout.collect_adjoint(body).unsqueeze(1)
+            gram, matched = model.gram(delayed), matmul(products, model.time_basis(sent.dtype).mH)
+        else:
+            columns = self._columns(sent)
+            gram = matmul(columns.conj(), columns.mT)
+            matched = matmul(columns.conj(), self.y.flatten(1).unsqueeze(-1))
+        weight = self._disturbance(data).reciprocal().unsqueeze(-1)
+        return gram * weight.unsqueeze(-1), matched.flatten(1) * weight
+
+    def _known_waveform(self, data: SoftSymbols | None) -> Tensor:
+        sent = self.layout.send(self._pilot_body if data is None else self.layout.body(data[0]))
+        if data is None or self.amplified is None:
+            return sent
+        gain, expected, _ = self.amplified
+        return gain * sent if expected is None else gain * sent + expected
+
+    def _unknown_share(self, data: SoftSymbols | None) -> Tensor | float:
+        """The sent power `[B]` in a data cell that `_known_waveform` lacks."""
+        share = self.layout.data_gain**2 * (1 if data is None else data[1].mean(-1))
+        if data is None or self.amplified is None:
+            return share
+        return self.amplified.gain**2 * share + self.amplified.rest.flatten()
+
+    def _disturbance(self, data: SoftSymbols | None) -> Tensor:
+        """The power `[B]` of noise and unknown data in a data cell."""
+        return self.noise_var + self.channel_power * self._unknown_share(data)
+
+    def leverage(self, error_var: Tensor, data: SoftSymbols | None) -> Tensor:
+        """`ChannelEstimate.leverage` of a Bayesian estimate from `evidence(data)`."""
+        share = self.layout.data_gain**2
+        known = 1 - share + (0 if data is None else share * power(data[0]).mean(-1))
+        return (error_var * known / self._disturbance(data)).clamp_max(_MOST_LEVERAGE)
+
+    def update_noise_from_fit(
+        self, explained: Tensor, leverage: Tensor, data: SoftSymbols | None
+    ) -> None:
+        """Behind a superimposed pilot, estimate the noise anew if it was not given.
+
+        `explained` `[B]` is the log-likelihood of the estimate under `evidence(data)`. The noise
+        is what that leaves, less the power of the unknown data.
+        """
+        if not (self.noise_is_estimated and self.model.is_superimposed) or data is None:
+            return
+        cells, symbols = self.layout.grid.num_cells, self.layout.symbols.num_symbols
+        disturbance = self._disturbance(data)
+        left = self._total - disturbance * (explained - leverage * symbols) / cells
+        noise = left - (disturbance - self.noise_var) * symbols / cells
+        floor = torch.maximum(_LEAST_OF_MISFIT * left, _RESOLVED_NOISE * self._total)
+        self.noise_var = torch.maximum(noise, floor)
 
     def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.
@@ -198,18 +287,17 @@ class PilotReception:
 
     def problem(self, estimate: ChannelEstimate) -> tuple[Tensor, LinkOperator, Tensor]:
         """What a detector takes: y without the pilot, the operator, and the noise variance."""
-        y, layout = self.y, self.layout
-        response = build_response(estimate.channel, layout.grid, y.shape[:1], y.dtype)
-        operator = EstimatedOperator(layout, response, len(y), y.dtype, y.device)
-        operator.reception = self
+        y = self.y
+        operator = EstimatedOperator.through(self.layout, estimate.channel, y.shape[:1], y)
+        operator.reception, self.estimate = self, estimate
         return operator.without_pilot(y), operator, estimate.noise_var + estimate.error_var
 
-    def _columns(self, body: Tensor) -> Tensor:
+    def _columns(self, sent: Tensor) -> Tensor:
         model = self.model
         self._check_size(
-            model.delay_prior.numel() * model.time_prior.numel() * body.shape[-1], len(body)
+            model.delay_prior.numel() * model.time_prior.numel() * sent.shape[-1], len(sent)
         )
-        return self.layout.demodulate(model.echoes(self.layout.send(body))).flatten(-2)
+        return self.layout.demodulate(model.echoes(sent)).flatten(-2)
 
     def _check_size(self, entries: int, frames: int) -> None:
         check_memory(

@@ -1,13 +1,17 @@
 """The link from data symbols to the received grid as one matrix-free linear map."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_memory, check_signal, noise_variance
 from otfs_torch._tensors import power, real_dtype, take_frames
-from otfs_torch.channel.response import Response
+from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.response import Response, build_response
 from otfs_torch.linear.couplings import Couplings, rectangular_taps, strongest_couplings
 from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.sparsity import BodyTaps, body_samples
@@ -35,7 +39,8 @@ class LinkOperator:
         device: where the channel is.
         layout: the stages on both sides of the channel.
         symbols: the first of them, from x to the sent body.
-        response: the channel, with `forward` and `adjoint` on waveforms `[..., B, T]`.
+        response: the channel times `layout.data_gain`, with `forward` and `adjoint` on waveforms
+            `[..., B, T]`.
         check_values: whether the values of arguments are checked, which reads the device.
 
     Example:
@@ -64,6 +69,25 @@ class LinkOperator:
         self.check_values = check_values
         self._power_map = power_map
 
+    @classmethod
+    def through(
+        cls,
+        layout: Layout,
+        channel: Channel,
+        batch: Sequence[int],
+        like: Tensor,
+        scale: Tensor | None = None,
+        check_values: bool = False,
+    ) -> Self:
+        """The operator of frames of the shape `batch`, flattened, with the dtype and device of `like`.
+
+        `scale` `[B]` multiplies the channel.
+        """
+        if layout.data_gain != 1:
+            scale = layout.data_gain * (like.real.new_ones(1) if scale is None else scale)
+        response = build_response(channel, layout.grid, batch, like.dtype, scale)
+        return cls(layout, response, math.prod(batch), like.dtype, like.device, check_values)
+
     def forward(self, symbols: Tensor) -> Tensor:
         """A·x: `[..., B, K]` to the received grid."""
         self._check_symbols(symbols)
@@ -84,7 +108,8 @@ class LinkOperator:
 
     def to_body(self, symbols: Tensor) -> Tensor:
         """`forward` short of the demodulator: `[..., B, K]` to the body `[..., B, M·N]`."""
-        return self.propagate(self.layout.send(self.symbols.forward(symbols)))
+        sent = self.layout.send(self.symbols.forward(symbols))
+        return self.layout.collect(self.response.forward(sent))
 
     def from_body(self, body: Tensor) -> Tensor:
         """The adjoint of `to_body`."""
@@ -93,7 +118,10 @@ class LinkOperator:
 
     def propagate(self, waveform: Tensor) -> Tensor:
         """Any sent waveform `[..., B, T]` to the body `[..., B, M·N]` that is received."""
-        return self.layout.collect(self.response.forward(waveform))
+        gain = self.layout.data_gain
+        return self.layout.collect(
+            self.response.forward(waveform if gain == 1 else waveform / gain)
+        )
 
     def without_pilot(self, y: Tensor) -> Tensor:
         """The received grids `y` less what the channel makes of the pilot, if there is one."""

@@ -14,7 +14,7 @@ from otfs_torch.modem.waveforms import Waveform
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A frame's body, `symbols.forward(x) + pilot`, and its way to the waveform and back.
+    """A frame's body, `data_gain·symbols.forward(x) + pilot`, and its way to the air and back.
 
     `Link.layout` builds one for each call from the link's weights, so gradients reach them.
 
@@ -25,6 +25,7 @@ class Layout:
         pilot_cells: the pilot's values, in the shape of the cells, or None.
         transmit_pulse: None if it is rectangular.
         receive_pulse: likewise. It is scaled so that the noise on the received cells is white.
+        data_gain: below 1 where the data gives some of its energy to a superimposed pilot.
     """
 
     grid: Grid
@@ -33,6 +34,7 @@ class Layout:
     pilot_cells: Tensor | None
     transmit_pulse: Tensor | None
     receive_pulse: Tensor | None
+    data_gain: float = 1.0
 
     @property
     def is_rectangular(self) -> bool:
@@ -52,7 +54,9 @@ class Layout:
     def body(self, symbols: Tensor) -> Tensor:
         """Data symbols `[..., K]` to the body `[..., M·N]`, with the pilot."""
         data = self.symbols.forward(symbols)
-        return data if self.pilot_cells is None else data + self.pilot_body()[0]
+        if self.pilot_cells is None:
+            return data
+        return torch.add(self.pilot_body()[0], data, alpha=self.data_gain)
 
     def send(self, body: Tensor) -> Tensor:
         """The body `[..., M·N]` to the waveform `[..., T]`: transmit pulse and prefixes."""

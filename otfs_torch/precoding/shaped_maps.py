@@ -105,6 +105,27 @@ class SpreadMap(ShapedMap):
         return _stretched((snr * unexplained).sum(-1) / unexplained.sum(-1), self.num_symbols)
 
 
+class ScrambledMap(SpreadMap):
+    """A `SpreadMap` whose `bins` are in no order, so that each symbol covers the whole plane."""
+
+    def resolution(self) -> tuple[int, int]:
+        times, frequencies = SymbolMap.resolution(self)
+        return times, min(frequencies, self.grid.num_cells)
+
+    def pool(self, values: Tensor) -> Tensor:
+        return values.mean(-1, keepdim=True)
+
+    def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        assert self.gains is not None
+        size, cells = snr.shape[-1], self.grid.num_cells
+        nearest = (2 * self.bins * size + cells) // (2 * cells) % size
+        powers, zeros = power(self.gains), snr.new_zeros(size)
+        counts = zeros.index_add(0, nearest, torch.ones_like(powers))
+        snr = snr * (zeros.index_add(0, nearest, powers) / counts.clamp_min(1))
+        unexplained = counts / (1 + prior_var.unsqueeze(-1) * snr)
+        return ((snr * unexplained).sum((1, 2)) / unexplained.sum((1, 2))).unsqueeze(-1)
+
+
 def _stretched(values: Tensor, size: int) -> Tensor:
     """Values at the centres of equal stretches of the frame, interpolated to `size` of them."""
     last = values.shape[-1] - 1

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -11,6 +13,7 @@ from otfs_torch._checks import check_choice, check_count, check_memory, check_nu
 from otfs_torch._tensors import fft, from_pairs, ifft, power, to_pairs
 from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
+from otfs_torch.modem.footprints import probe_symbols
 from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.cancellation import (
@@ -26,7 +29,7 @@ from otfs_torch.precoding.masks import (
     forbidden_bins,
     in_frequency_order,
 )
-from otfs_torch.precoding.shaped_maps import SpreadMap
+from otfs_torch.precoding.shaped_maps import ScrambledMap, SpreadMap
 from otfs_torch.precoding.systematic import pivots
 
 _WINDOW_TERMS = 16
@@ -39,7 +42,7 @@ class SpreadPrecoder(Precoder):
     whole band's diversity and a single carrier's envelope. The window w lowers the peaks further.
     Q is an isometry that leaves out the directions that leak most between the bins. The nulls and
     `tr(PᴴP) = num_symbols` hold for any weights, and the cost is that of FFTs.
-    It needs an OTFS link without a pilot.
+    It needs an OTFS link, with no pilot or a `SuperimposedPilot`.
 
     Args:
         grid: `"rcp"`, or any padding of length 0.
@@ -51,6 +54,9 @@ class SpreadPrecoder(Precoder):
         out_of_band: the `(low, high)` bands in Hz whose leakage Q cancels; by default all the
             forbidden bins. Leakage falls much faster if a gap parts them from the mask.
         trainable: learn the window's magnitude and phase and Q's directions, from these settings.
+        spreading: with `"frequency"` a symbol is a short pulse, so a fade in time takes it.
+            `"time-frequency"` scrambles F's outputs over the bins. Each symbol then lasts the whole
+            frame, which gives the diversity of motion too, and the peaks of OFDM.
 
     Example:
         >>> import torch, otfs_torch as ot
@@ -66,6 +72,8 @@ class SpreadPrecoder(Precoder):
     directions: Tensor
     slots: Tensor
     _bins: Tensor
+    _order: Tensor
+    spreading = "frequency"  # A pickle of an earlier release has none.
 
     def __init__(
         self,
@@ -78,6 +86,7 @@ class SpreadPrecoder(Precoder):
         reserved: int = 0,
         out_of_band: Sequence[Band] | None = None,
         trainable: bool = False,
+        spreading: str = "frequency",
     ) -> None:
         check_spectrum_mask(grid, mask)
         size = int(mask.sum())
@@ -93,6 +102,11 @@ class SpreadPrecoder(Precoder):
         self.out_of_band = out_of_band
         self.register_buffer("mask", mask.cpu().clone(), persistent=False)
         self.register_buffer("_bins", in_frequency_order(self.mask), persistent=False)
+        self.spreading = check_choice("spreading", spreading, ("frequency", "time-frequency"))
+        if self.spreading != "frequency":
+            # NumPy promises that this generator's stream never changes.
+            order = torch.from_numpy(np.random.RandomState(0).permutation(size))
+            self.register_buffer("_order", order, persistent=False)
         self.window_terms = nn.Parameter(torch.zeros(_WINDOW_TERMS, 2)) if trainable else None
         if reserved:
             self._register_directions()
@@ -124,9 +138,9 @@ class SpreadPrecoder(Precoder):
     def symbol_map(
         self, dtype: torch.dtype, waveform: Waveform | None = None, response: Response | None = None
     ) -> SpreadMap:
-        window = self.window()
+        kind, bins, window = self._outputs()
         if not self.reserved:
-            return SpreadMap(self.grid, self._bins, window.to(dtype))
+            return kind(self.grid, bins, window.to(dtype))
         # Directions are kept as spectra, so that they go on cancelling when the window changes.
         directions = ifft(from_pairs(self.directions, torch.float64) * window.conj())
         directions = orthonormal_rows(directions)
@@ -134,7 +148,20 @@ class SpreadPrecoder(Precoder):
         gains = window * (self.num_symbols / energy).sqrt()
         empty, used = self.slots[: self.reserved], self.slots[self.reserved :]
         cancellation = Cancellation.build(directions, empty, used, dtype)
-        return SpreadMap(self.grid, self._bins, gains.to(dtype), cancellation)
+        return kind(self.grid, bins, gains.to(dtype), cancellation)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Leaves out a setting that stored runs lack, so that they resume, while it is unused."""
+        return {"spreading": ...} if self.spreading == "frequency" else {}
+
+    def _outputs(self) -> tuple[type[SpreadMap], Tensor, Tensor]:
+        """The kind of map, and the bin and the gain of each of F's outputs."""
+        window = self.window()
+        if self.spreading == "frequency":
+            return SpreadMap, self._bins, window
+        # Without the chirp, symbol 0 would still be a pulse.
+        chirp = probe_symbols(len(window), window)[0]
+        return ScrambledMap, self._bins[self._order], window[self._order] * chirp
 
     def _register_directions(self) -> None:
         grid, size = self.grid, len(self._bins)
@@ -143,8 +170,9 @@ class SpreadPrecoder(Precoder):
             512 * (self.reserved + 8) * grid.num_samples,
             "reserve fewer symbols",
         )
-        window = self.window().detach()
-        plain = SpreadMap(grid, self._bins, window)
+        with torch.no_grad():
+            kind, bins, window = self._outputs()
+        plain = kind(grid, bins, window)
         bands = self.out_of_band or forbidden_bins(grid, self.mask)
         found = leakiest_directions(plain.forward, plain.adjoint, grid, size, self.reserved, bands)
         empty = pivots(found)
@@ -159,4 +187,7 @@ class SpreadPrecoder(Precoder):
             self.register_buffer("directions", pairs)
 
     def extra_repr(self) -> str:
-        return f"taper_db={self.taper_db:g}, reserved={self.reserved}, trainable={self.trainable}"
+        shape = (
+            f"taper_db={self.taper_db:g}, reserved={self.reserved}, spreading={self.spreading!r}"
+        )
+        return f"{shape}, trainable={self.trainable}"

@@ -1,0 +1,220 @@
+"""Priors on the channel's coefficients θ `[B, D, R]`, each a mixture of Gaussian hypotheses.
+
+Both take the log-likelihood `2·Re(θᴴb) − π·θᴴ(G ⊗ I)θ`, which is what a signal with no structure
+in time gives. π is its precision, and G `[D, D]` says how alike the delays look within its band.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch._tensors import from_pairs, matmul, power, to_pairs
+
+# A delay's power as a share of the channel's.
+_LEVELS = (1.0, 0.3, 0.1, 0.03, 0.005)
+# How many delays are expected to hold a path, unless that is more than half of them.
+_EXPECTED_PATHS = 4
+# Profiles start at this many delays at most, which bounds their memory.
+_MOST_ONSETS = 8
+# The narrowest profile's decay, in samples.
+_NARROWEST = 0.1
+
+
+class Belief(NamedTuple):
+    """A posterior whose mean is `gain @ b`.
+
+    Attributes:
+        gain: `[B, D·R, D·R]`.
+        error_var: `[B]`, the expected power of the error within the band.
+        weights: the hypotheses' posterior probabilities, in the shape of their scores.
+    """
+
+    gain: Tensor
+    error_var: Tensor
+    weights: Tensor
+
+
+class ChannelPrior(nn.Module, ABC):
+    """Hypotheses on the channel, along the last axis of `log_prior`.
+
+    Attributes:
+        log_prior: their log-probabilities, but for a constant.
+        features: `[3, *log_prior.shape]`: each one's delay, Doppler shift and width or level, all
+            from −1 to 1, for a network that learns other probabilities.
+    """
+
+    log_prior: Tensor
+    features: Tensor
+    _band: Tensor
+
+    def __init__(self, band: Tensor, log_prior: Tensor, features: list[Tensor]) -> None:
+        super().__init__()
+        self._keep(_band=band, features=torch.stack(torch.broadcast_tensors(*features)))
+        self._keep(log_prior=log_prior.expand(self.features.shape[1:]).clone())
+
+    def band(self, dtype: torch.dtype) -> Tensor:
+        """G, `[D, D]`."""
+        return from_pairs(self._band, dtype)
+
+    @abstractmethod
+    def scores(self, matched: Tensor, precision: Tensor, channel_power: Tensor) -> Tensor:
+        """Log-likelihoods `[B, *log_prior.shape]` for b `[B, D, R]`, π `[B]` and a power `[B]`."""
+
+    @abstractmethod
+    def belief(
+        self, matched: Tensor, precision: Tensor, channel_power: Tensor, weights: Tensor
+    ) -> Belief:
+        """The mixture of the hypotheses' posteriors under their probabilities `weights`."""
+
+    def _keep(self, **tables: Tensor) -> None:
+        for name, table in tables.items():
+            stored = to_pairs(table) if table.is_complex() else table
+            self.register_buffer(name, stored, persistent=False)
+
+
+class RayPrior(ChannelPrior):
+    """Each whole delay is empty, or holds Jakes fading or one ray, at one of a few levels.
+
+    Its hypotheses are `[D, 1 + L·(1 + Q)]` for L levels and Q Doppler shifts.
+
+    Args:
+        delays: D.
+        time_prior: `[R]`, the shares of Jakes fading.
+        rays: `[Q, R]`, the coefficients of evenly spaced Doppler shifts.
+        slopes: `[Q, R]`, their standard deviation for a shift between two of these.
+    """
+
+    _shapes: Tensor
+    _shares: Tensor
+    _levels: Tensor
+
+    def __init__(self, delays: int, time_prior: Tensor, rays: Tensor, slopes: Tensor) -> None:
+        count, levels = len(rays), torch.tensor(_LEVELS, dtype=torch.float64)
+        busy = min(0.5, _EXPECTED_PATHS / delays)
+        kinds = torch.tensor([1 / 2] + [1 / 2 / count] * count).double() * busy / len(levels)
+        shifts = torch.cat([levels.new_zeros(1), torch.linspace(-1, 1, count).double()])
+        # Fading has no one shift, so its level has the other sign.
+        heights = torch.linspace(1, 0.2, len(levels)).double().unsqueeze(-1).repeat(1, count + 1)
+        heights[:, 0] *= -1
+        super().__init__(
+            torch.eye(delays, dtype=torch.complex128),
+            torch.cat([kinds.new_full((1,), 1 - busy), kinds.repeat(len(levels))]).log(),
+            [
+                torch.linspace(-1, 1, delays).double().unsqueeze(-1),
+                nn.functional.pad(shifts.repeat(len(levels)), (1, 0)),
+                nn.functional.pad(heights.flatten(), (1, 0)),
+            ],
+        )
+        spread = power(slopes).sum(-1).mean()
+        axes = torch.eye(len(time_prior), dtype=rays.dtype)
+        shapes = torch.cat([axes, rays, slopes * spread.clamp_min(1e-30).rsqrt()])
+        shares = torch.cat([time_prior, spread.new_ones(count), spread.expand(count)])
+        self._keep(_shapes=shapes, _shares=shares, _levels=levels)
+        self._sizes = len(time_prior), count, count
+
+    def scores(self, matched: Tensor, precision: Tensor, channel_power: Tensor) -> Tensor:
+        amounts, variances, growth = self._components(matched, precision, channel_power)
+        terms = (variances / growth) * amounts - growth.log()
+        fading, rays, slopes = terms.split(self._sizes, -1)
+        busy = torch.cat([fading.sum(-1, keepdim=True), rays + slopes], -1)
+        return nn.functional.pad(busy.flatten(-2), (1, 0))
+
+    def belief(
+        self, matched: Tensor, precision: Tensor, channel_power: Tensor, weights: Tensor
+    ) -> Belief:
+        amounts, variances, growth = self._components(matched, precision, channel_power)
+        busy = weights[..., 1:].unflatten(-1, (len(self._levels), -1))
+        fading, rays = busy[..., :1].expand(-1, -1, -1, self._sizes[0]), busy[..., 1:]
+        gains = variances / growth
+        weighted = torch.cat([fading, rays, rays], -1) * gains
+        mixed, shapes = weighted.sum(-2), from_pairs(self._shapes, matched.dtype)
+        outer = torch.view_as_real(shapes.unsqueeze(-1) * shapes.conj().unsqueeze(-2))
+        blocks = from_pairs(
+            matmul(mixed, outer.flatten(1)).unflatten(-1, outer.shape[1:]), matched.dtype
+        )
+        mean = (blocks * matched.unsqueeze(-2)).sum(-1)
+        scatter = (weighted * gains * amounts).sum((-2, -1)) - power(mean).sum(-1)
+        error_var = (mixed.sum(-1) + scatter.clamp_min(0)).sum(-1)
+        gain = torch.diag_embed(blocks.permute(0, 2, 3, 1), dim1=1, dim2=3)
+        return Belief(gain.flatten(3).flatten(1, 2), error_var, weights)
+
+    def _components(
+        self, matched: Tensor, precision: Tensor, channel_power: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """|b|² along each shape `[B, D, 1, S]`, its variances `[B, 1, L, S]`, and 1 + π·those."""
+        amounts = power(matmul(matched, from_pairs(self._shapes, matched.dtype).mH))
+        table = (self._levels.unsqueeze(-1) * self._shares).to(amounts.dtype)
+        variances = channel_power.view(-1, 1, 1, 1) * table
+        return amounts.unsqueeze(-2), variances, 1 + precision.view(-1, 1, 1, 1) * variances
+
+
+class ProfilePrior(ChannelPrior):
+    """Jakes fading under one of H delay profiles, which decay exponentially from some delay on.
+
+    Args:
+        band: G.
+        time_prior: `[R]`, the shares of Jakes fading.
+        delays: `[P]`, evenly spaced from 0 to the latest, in samples.
+        paths: `[P, D]`, the coefficients of a path at each of them.
+    """
+
+    _modes: Tensor
+    _strengths: Tensor
+    _time_prior: Tensor
+
+    def __init__(self, band: Tensor, time_prior: Tensor, delays: Tensor, paths: Tensor) -> None:
+        span = max(float(delays[-1]), _NARROWEST)
+        octaves = math.ceil(math.log2(2 * span / _NARROWEST)) + 1
+        onsets = torch.linspace(0, span, min(_MOST_ONSETS, 2 * math.ceil(span)) + 1).double()[:-1]
+        pairs = [(0.0, octave) for octave in range(octaves)]
+        pairs += [(float(onset), octave) for onset in onsets[1:] for octave in (2, octaves - 2)]
+        onset, octave = torch.tensor(pairs, dtype=torch.float64).unbind(-1)
+        # Half of the belief goes to the profiles that start at 0, where timing puts a first path.
+        log_prior = -torch.where(onset == 0, octaves, len(pairs) - octaves).double().log()
+        super().__init__(
+            band, log_prior, [2 * onset / span - 1, onset * 0, 2 * octave / octaves - 1]
+        )
+        since = delays - onset.unsqueeze(-1)
+        exponents = -since / (_NARROWEST * 2 ** octave.unsqueeze(-1))
+        profiles = exponents.masked_fill(since < 0, -math.inf).softmax(-1)
+        values, vectors = torch.linalg.eigh((paths.mT * profiles.unsqueeze(-2)) @ paths)
+        roots = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)).to(band.dtype)
+        # In these modes both the prior and the likelihood are diagonal.
+        strengths, turns = torch.linalg.eigh(roots.mH @ band @ roots)
+        self._keep(
+            _modes=(roots @ turns).mT.flatten(0, 1),
+            _strengths=strengths.clamp_min(0),
+            _time_prior=time_prior,
+        )
+
+    def scores(self, matched: Tensor, precision: Tensor, channel_power: Tensor) -> Tensor:
+        amounts, variances, growth = self._components(matched, precision, channel_power)
+        return ((variances / growth) * amounts - growth.log()).sum((-2, -1))
+
+    def belief(
+        self, matched: Tensor, precision: Tensor, channel_power: Tensor, weights: Tensor
+    ) -> Belief:
+        amounts, variances, growth = self._components(matched, precision, channel_power)
+        gains, modes = variances / growth, from_pairs(self._modes, matched.dtype)
+        weighted = weights[..., None, None] * gains
+        scaled = weighted.flatten(1, 2).mT.unsqueeze(-2) * modes.mT
+        blocks = matmul(scaled, modes.conj())
+        mean = (blocks * matched.mT.unsqueeze(-2)).sum(-1)
+        in_band = self._strengths.to(gains.dtype).unsqueeze(-1) * weighted
+        energy = (matmul(mean, self.band(mean.dtype).mT) * mean.conj()).real.sum((1, 2))
+        scatter = (in_band * gains * amounts).sum((1, 2, 3)) - energy
+        gain = torch.diag_embed(blocks.permute(0, 2, 3, 1), dim1=2, dim2=4)
+        error_var = in_band.sum((1, 2, 3)) + scatter.clamp_min(0)
+        return Belief(gain.flatten(3).flatten(1, 2), error_var, weights)
+
+    def _components(
+        self, matched: Tensor, precision: Tensor, channel_power: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """|b|² in each mode `[B, H, D, R]`, its variance, and 1 + its precision times that."""
+        amounts = power(matmul(from_pairs(self._modes, matched.dtype).conj(), matched))
+        variances = channel_power.view(-1, 1, 1, 1) * self._time_prior.to(amounts.dtype)
+        strengths = precision.view(-1, 1, 1, 1) * self._strengths.to(amounts.dtype).unsqueeze(-1)
+        return amounts.unflatten(1, self._strengths.shape), variances, 1 + strengths * variances

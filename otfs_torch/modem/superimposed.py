@@ -1,0 +1,132 @@
+"""A pilot that lies on top of the data, so that it takes no cell and obeys any mask."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch._checks import check_choice, check_number, check_type
+from otfs_torch._tensors import complex_dtype, fft, from_pairs, ifft, phasor, power
+from otfs_torch.grid import Grid
+from otfs_torch.modem.footprints import probe_symbols
+from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.symbol_map import DataCells, SymbolMap
+from otfs_torch.modem.waveforms import NAMED
+
+# These define the sent signal, so stored models and recordings depend on them.
+_SHAPE_TERMS = 8
+_OVERSAMPLING = 4
+_FLATTENING_ROUNDS = 40
+# Far above the rounding of an exact null, and below the deepest taper.
+_EMPTY_BIN = 1e-9
+
+
+class SuperimposedPilot(Pilot):
+    """A known signal p on top of the data: the body is `√(1 − ρ)·data + √ρ·p`.
+
+    The frame keeps all its symbols and its mean energy. p is a chirp across the bins that the data
+    occupies, with its envelope flattened. It is sent through the link's own precoder, so it has the
+    data's spectrum and nulls, on any waveform and padding. A link behind it estimates the channel
+    with a `JointEstimator` by default. `link.layout(dtype).pilot_body()` gives `√ρ·p`.
+
+    Args:
+        max_delay: the latest path, in samples.
+        max_doppler: the largest Doppler shift, in bins.
+        early_taps: above 0, the estimators expect fractional delays.
+        power: ρ, which costs the data `−10·log10(1 − ρ)` dB. With too little, some frames never
+            lock. It does not train, because such frames give no gradient; choose it on
+            validation frames.
+        trainable: learn the pilot's magnitude and phase, as smooth functions of time and of
+            frequency that fit any grid.
+
+    Example:
+        >>> import torch, otfs_torch as ot
+        >>> grid = ot.Grid(32, 16, "rcp", 2)
+        >>> precoder = ot.NSLPPrecoder(grid, ot.band_mask(grid, [(-192e3, 192e3)]), "dft")
+        >>> link = ot.Link(grid, precoder=precoder, pilot=ot.SuperimposedPilot(2, 2))
+        >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
+        >>> bits = torch.randint(2, (4, link.num_bits))
+        >>> received = ot.DDChannel(grid)(link.transmit(bits), paths, 1e-3)
+        >>> link.num_bits, int(((link.receive(received) > 0) != bits).sum())
+        (818, 0)
+    """
+
+    def __init__(
+        self,
+        max_delay: int,
+        max_doppler: float,
+        early_taps: int = 0,
+        power: float = 0.12,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(max_delay, max_doppler, early_taps)
+        self.power = check_number("power", power, positive=True, maximum=0.9)
+        check_type("trainable", trainable, bool)
+        self.trainable = trainable
+        self.shape_terms = nn.Parameter(torch.zeros(2, _SHAPE_TERMS, 2)) if trainable else None
+
+    def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
+        """The cells of `√ρ·p` on a link with no precoder, and a mask that reserves none."""
+        chosen = NAMED[check_choice("waveform", waveform, NAMED)]
+        usable = chosen.usable_cells(grid)
+        symbols = chosen.symbol_map(grid, DataCells(usable))
+        chirp = self.chirp(grid, occupied_bins(symbols, torch.zeros(0)))
+        return chosen.demodulate(self.body(chirp, symbols), grid) * usable, torch.zeros_like(usable)
+
+    def chirp(self, grid: Grid, occupied: Tensor) -> Tensor:
+        """The body `[M·N]` that p starts from, with a flat spectrum on the bins that are `occupied`.
+
+        `occupied` is bool, in FFT order, over the frame's bins or those of one padded symbol.
+        """
+        size = len(occupied)
+        blocks = 1 if size == grid.num_cells else grid.num_doppler
+        rising = (torch.arange(size) - size // 2) % size
+        bins = rising[occupied[rising]]
+        # A chirp mistakes a Doppler shift of one bin for this delay, which no path may have.
+        rate = 1 if blocks > 1 else (self.max_delay + 2 * self.early_taps + 2) | 1
+        cycles = rate * torch.arange(len(bins)).double().square() / (2 * len(bins))
+        phases = phasor(cycles, torch.complex128)
+        padded = torch.where(bins < size - size // 2, bins, bins + (_OVERSAMPLING - 1) * size)
+        for _ in range(_FLATTENING_ROUNDS):
+            spectrum = phases.new_zeros(_OVERSAMPLING * size).index_copy(0, padded, phases)
+            phases = _unit(fft(_unit(ifft(spectrum)))[padded])
+        block = ifft(phases.new_zeros(size).index_copy(0, bins, phases))
+        # Equal blocks would make spectral lines.
+        turns = probe_symbols(blocks, block).mT
+        return nn.functional.pad(turns * block, (0, grid.num_cells // blocks - size)).flatten()
+
+    def body(self, chirp: Tensor, symbols: SymbolMap) -> Tensor:
+        """`√ρ·p` `[M·N]`: the `chirp` as trained, within the range of the data's map `symbols`."""
+        if self.shape_terms is not None:
+            size = len(chirp)
+            position = (torch.arange(size, dtype=torch.float64, device=chirp.device) + 0.5) / size
+            order = torch.arange(1, _SHAPE_TERMS + 1, dtype=torch.float64, device=chirp.device)
+            # Cosine series for the logarithms, so that a step of the optimiser is a smooth change.
+            basis = torch.cos(math.pi * position.unsqueeze(-1) * order) / order
+            terms = self.shape_terms.to(chirp.device, torch.float64)
+            by_time, by_bin = from_pairs(basis @ terms, torch.float64).exp().to(chirp.dtype)
+            chirp = ifft(fft(chirp * by_time) * by_bin.roll(-(size // 2)))
+        body = symbols.forward(symbols.dual().adjoint(chirp.unsqueeze(0)))[0]
+        return body * (self.power * symbols.num_symbols / power(body).sum()).sqrt()
+
+    def extra_repr(self) -> str:
+        return f"{super().extra_repr()}, power={self.power:g}, trainable={self.trainable}"
+
+
+def occupied_bins(symbols: SymbolMap, like: Tensor) -> Tensor:
+    """Where `symbols` puts power, as bool in FFT order on the CPU. `like` lies on its device.
+
+    The bins are those of one symbol if each has its own padding, and else those of the frame.
+    """
+    grid, count = symbols.grid, symbols.num_symbols
+    probes = probe_symbols(4 * count, like.new_zeros(0, dtype=complex_dtype(like.dtype)))
+    with torch.no_grad():
+        blocks = symbols.forward(probes.view(4, count))
+    if grid.padding != "rcp" and grid.pad_length:
+        blocks = blocks.view(-1, grid.num_delay)[:, : grid.num_data_rows]
+    powers = power(fft(blocks)).sum(0).cpu()
+    return powers > _EMPTY_BIN * powers.mean()
+
+
+def _unit(values: Tensor) -> Tensor:
+    return torch.where(values == 0, 1, values.sgn())
