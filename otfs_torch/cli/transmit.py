@@ -21,6 +21,7 @@ _FRAME_HELP = {
     "order": "of the QAM",
     "max_delay": "samples from the first path to the last echo",
     "max_doppler": "bins from the mean frequency shift to any path's",
+    "bandwidth": "the share of the sample rate that the signal occupies, such as 0.75",
 }
 
 
@@ -61,7 +62,7 @@ def add_frame_options(parser: argparse.ArgumentParser) -> None:
         group.add_argument(
             f"--{field.name.replace('_', '-')}",
             type=type(field.default),
-            metavar="N",
+            metavar="SHARE" if field.name == "bandwidth" else "N",
             help=f"{_FRAME_HELP[field.name]}; default: {field.default}",
         )
 

@@ -25,7 +25,7 @@ class ReceiveReport:
         num_frames: the frames that the file takes, or None likewise.
         failed: the frames that were found, with no copy that passed its checksum.
         missing: the frames that were not found.
-        snr_db: the mean over the good frames' preambles.
+        snr_db: the mean over the good frames' preambles, of the noise in the signal's band.
         carrier_offset: likewise, in cycles a sample.
         sample_rate: in Hz, if the recording states it.
         mirrored: whether the recording's spectrum was mirrored. `carrier_offset` is then that of

@@ -10,7 +10,7 @@ from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.detectors.lmmse import LMMSEDetector
 from otfs_torch.estimation.estimators import LMMSEEstimator
 from otfs_torch.interop.recordings import packets
-from otfs_torch.interop.recordings.frame_format import FrameFormat, frame_link
+from otfs_torch.interop.recordings.frame_format import FrameFormat, frame_band, frame_link
 from otfs_torch.interop.recordings.leakage import without_leakage
 from otfs_torch.interop.recordings.synchronizer import Burst
 from otfs_torch.link import is_replaced
@@ -66,4 +66,5 @@ class FrameDecoder:
     def _waveform(self, burst: Burst, cleans: bool) -> Tensor:
         if not cleans:
             return burst.waveform
-        return without_leakage(burst.waveform, burst.offset, self._frame)
+        offset = burst.offset * frame_band(self._frame).ratio
+        return without_leakage(burst.waveform, offset, self._frame)

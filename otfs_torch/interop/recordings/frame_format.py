@@ -10,6 +10,7 @@ from torch import Tensor
 from otfs_torch._checks import check_count, check_number
 from otfs_torch._tensors import ifft, phasor
 from otfs_torch.grid import Grid
+from otfs_torch.interop.recordings.pulse_shaping import FullBand, NarrowBand
 from otfs_torch.link import Link
 from otfs_torch.modem.constellations import QAM
 from otfs_torch.modem.pilots import EmbeddedPilot
@@ -18,6 +19,8 @@ from otfs_torch.modem.pilots import EmbeddedPilot
 TIMING_MARGIN = 1
 _EARLY_TAPS = 3
 _SHORTEST_PREAMBLE = 256
+# Below this, the default search for the carrier offset would leave the signal's band.
+_NARROWEST = 0.05
 
 
 @dataclass(frozen=True)
@@ -28,8 +31,11 @@ class FrameFormat:
         num_delay: M.
         num_doppler: N.
         order: of the QAM.
-        max_delay: the samples from the first path to the last echo.
+        max_delay: the frame's samples from the first path to the last echo.
         max_doppler: how far a path may be from the mean frequency shift, in bins.
+        bandwidth: the share of the sample rate that the signal occupies, from 0.05 to 1. Below 1,
+            each of the frame's samples becomes a root-raised-cosine pulse, and lasts about
+            `1.125 / bandwidth` of the recording's samples.
     """
 
     num_delay: int = 128
@@ -37,10 +43,17 @@ class FrameFormat:
     order: int = 4
     max_delay: int = 6
     max_doppler: float = 3.0
+    bandwidth: float = 1.0
 
     def __post_init__(self) -> None:
         check_count("max_delay", self.max_delay, 0)
         check_number("max_doppler", self.max_doppler, minimum=0)
+        object.__setattr__(self, "bandwidth", check_number("bandwidth", self.bandwidth))
+        if not _NARROWEST <= self.bandwidth <= 1:
+            raise ValueError(
+                f"bandwidth must be from {_NARROWEST} to 1, got {self.bandwidth:g}; it is a share "
+                "of the sample rate, such as 0.75 for 750 kHz at 1 MHz"
+            )
         QAM(self.order)
         guard = 2 * (self._window + _EARLY_TAPS) + 1
         if check_count("num_delay", self.num_delay) <= guard:
@@ -65,8 +78,9 @@ class FrameFormat:
 
     @property
     def num_samples(self) -> int:
-        """From one preamble to the next."""
-        return self._preamble_length + self.grid.num_samples
+        """The recording's samples from one preamble to the next."""
+        band = frame_band(self)
+        return band.span(band.padded(self._preamble_length + self.grid.num_samples))
 
     def preamble(self) -> Tensor:
         """complex128 `[samples]` of mean power 1, with a flat spectrum and pseudo-random phases."""
@@ -81,6 +95,11 @@ class FrameFormat:
     @property
     def _preamble_length(self) -> int:
         return max(_SHORTEST_PREAMBLE, 32 * (self.max_delay + 1))
+
+
+def frame_band(frame: FrameFormat) -> FullBand:
+    """What turns the samples of `frame` into a recording's, and back."""
+    return FullBand() if frame.bandwidth == 1 else NarrowBand(frame.bandwidth)
 
 
 def frame_link(frame: FrameFormat, **parts: Any) -> Link:

@@ -20,6 +20,7 @@ from otfs_torch.interop.recordings.assembly import (
     ReceiveReport,
     name_frames,
 )
+from otfs_torch.interop.recordings.bandwidth_hints import bandwidth_hint
 from otfs_torch.interop.recordings.frame_decoder import FrameDecoder
 from otfs_torch.interop.recordings.frame_format import FrameFormat
 from otfs_torch.interop.recordings.sample_files import Recording
@@ -51,12 +52,14 @@ def receive_file(
 
     Args:
         recording: either file of a SigMF pair, a SigMF archive, or a file of raw samples.
-        frame: by default the one in the metadata, or else `FrameFormat()`.
+        frame: by default the one in the metadata, or else `FrameFormat()`. Raw samples need the
+            transmitter's, with its `bandwidth`.
         detector: by default LMMSE, and EP for the frames that then fail.
         constellation: a learned one that the transmitter may have used instead of QAM.
         datatype: of the samples, such as `"ci16_le"`. By default the metadata's, or the one that
             a raw file's extension names, or `"cf32_le"`.
-        max_carrier_offset: how far to search, in cycles a sample.
+        max_carrier_offset: how far to search, in cycles a sample. Below a bandwidth of 1, the
+            search ends at about 0.22 of the bandwidth.
         start_sample: skip the samples before this one.
         keep_partial: write an incomplete file to `out.partial`, with zeros for the lost frames.
         overwrite: replace an earlier output.
@@ -85,8 +88,9 @@ def receive_file(
                 "Q are swapped), so it was mirrored back"
             )
         if not found.files:
+            hint = bandwidth_hint(source, start_sample, frame, bool(found.failures))
             raise ReceiveError(
-                _nothing_found(source.path, found.failures),
+                _nothing_found(source.path, found.failures) + hint,
                 ReceiveReport(mirrored=found.source.conjugate),
             )
         chosen = max(found.files.values(), key=lambda file: file.share)
@@ -98,7 +102,8 @@ def receive_file(
                 file.writelines(chosen.content())
     if not is_whole:
         kept = f"; what arrived is in {outputs[-1]}" if keep_partial else ""
-        raise ReceiveError(f"{_losses(report)}, so {target} was not written{kept}", report)
+        hint = bandwidth_hint(source, start_sample, frame, True) if report.failed else ""
+        raise ReceiveError(f"{_losses(report)}, so {target} was not written{kept}{hint}", report)
     return report
 
 
@@ -151,8 +156,8 @@ def _search(
 def _nothing_found(path: Path, failures: list[int]) -> str:
     if not failures:
         return (
-            f"no frame was found in {path}; check that its datatype, its sample rate and the frame "
-            "format are the transmitter's, or search a wider carrier offset"
+            f"no frame was found in {path}; check that its datatype, its sample rate, the "
+            "bandwidth and the frame format are the transmitter's, or search a wider carrier offset"
         )
     return (
         f"every frame found in {path} failed its checksum ({len(failures):,}, the first at sample "

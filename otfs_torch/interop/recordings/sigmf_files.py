@@ -14,7 +14,7 @@ from otfs_torch._config import Reader
 from otfs_torch._version import __version__
 from otfs_torch._yaml import decode_text
 from otfs_torch.interop._extras import import_extra
-from otfs_torch.interop.recordings.frame_format import FrameFormat
+from otfs_torch.interop.recordings.frame_format import FrameFormat, frame_band
 from otfs_torch.interop.recordings.sample_files import (
     Recording,
     component_type,
@@ -42,6 +42,11 @@ def metadata_text(
 ) -> str:
     import_extra("sigmf", "sigmf", "Writing a SigMF recording")
     tuning = {} if carrier_frequency is None else {"core:frequency": carrier_frequency}
+    fields, version = asdict(frame), "1.1.0"
+    # Readers of 1.0.0 refuse a key that they do not know, so it is written only where it matters.
+    if frame.bandwidth == 1:
+        del fields["bandwidth"]
+        version = "1.0.0"
     metadata = {
         "global": {
             "core:datatype": "cf32_le",
@@ -49,13 +54,13 @@ def metadata_text(
             "core:version": _SPECIFICATION,
             "core:recorder": f"otfs-torch {__version__}",
             "core:description": "A file as OTFS frames; otfs-torch receive recovers it",
-            "core:extensions": [{"name": _EXTENSION, "version": "1.0.0", "optional": True}],
-            _FRAME_KEY: asdict(frame),
+            "core:extensions": [{"name": _EXTENSION, "version": version, "optional": True}],
+            _FRAME_KEY: fields,
         },
         "captures": [{"core:sample_start": 0, **tuning}],
         "annotations": [
             {
-                "core:sample_start": 0,
+                "core:sample_start": frame_band(frame).lead,
                 "core:sample_count": num_frames * frame.num_samples,
                 "core:label": "OTFS",
             }

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from otfs_torch._checks import warn
-from otfs_torch._tensors import phasor, power, tones
-from otfs_torch.interop.recordings.frame_format import TIMING_MARGIN, FrameFormat
+from otfs_torch._tensors import power, tones
+from otfs_torch.interop.recordings.frame_format import TIMING_MARGIN, FrameFormat, frame_band
 from otfs_torch.interop.recordings.leakage import ToneFit, slow_basis, without_tones
 from otfs_torch.interop.recordings.sample_files import Recording
 
@@ -24,7 +24,10 @@ _FRACTIONS = 32
 
 @dataclass(frozen=True)
 class Burst:
-    """One frame, without its preamble, at unit gain. `offset` is in cycles a sample."""
+    """One frame, without its preamble, at unit gain and at its own rate.
+
+    `start`, and `offset` in cycles a sample, count the recording's samples.
+    """
 
     start: int
     waveform: Tensor
@@ -33,16 +36,27 @@ class Burst:
 
 
 class Synchronizer:
-    """Searches for every preamble on its own, so lost samples and clock drift do not add up."""
+    """Searches for every preamble on its own, so lost samples and clock drift do not add up.
+
+    Blocks hold the recording's samples. Lengths, positions and frequencies within a block count
+    the frame's.
+    """
 
     def __init__(self, frame: FrameFormat, max_offset: float) -> None:
-        self._frame = frame
+        self._frame, self._band = frame, frame_band(frame)
         self._preamble = frame.preamble()
         length = self._length = len(self._preamble)
-        self._size = max(_SHORTEST_BLOCK, 1 << (8 * frame.num_samples).bit_length())
+        self._period = self._band.padded(length + frame.grid.num_samples)
+        self._size = max(_SHORTEST_BLOCK, 1 << (8 * self._period).bit_length())
         self._filter = torch.fft.fft(self._preamble, self._size).conj().to(torch.complex64)
         self._step = self._size // (2 * length)
-        self._reach = round(max_offset * self._size / self._step)
+        if max_offset > self._band.max_offset:
+            max_offset = self._band.max_offset
+            warn(
+                f"at a bandwidth of {frame.bandwidth:g}, the search for the carrier offset reaches "
+                f"only {max_offset:.3g} cycles a sample"
+            )
+        self._reach = round(max_offset * self._band.span(self._size) / self._step)
         # The coarse peak only says that the strong paths are within max_delay of it.
         self._early, self._late = frame.max_delay + _SPARE_LAGS, 2 * frame.max_delay + _SPARE_LAGS
         self._rows = torch.arange(self._late, length - self._early)
@@ -55,19 +69,22 @@ class Synchronizer:
 
     def bursts(self, recording: Recording, start: int = 0) -> Iterator[list[Burst]]:
         """The frames of each block of the recording, in order."""
-        margin, last = self._length, -math.inf
-        usable = self._size - self._frame.num_samples - margin
-        for first in range(start - 2 * margin, recording.num_samples - margin, usable - 2 * margin):
+        margin, last, span = self._length, -math.inf, self._band.span
+        usable = self._size - self._period - margin
+        stop, stride = recording.num_samples - span(margin), span(usable - 2 * margin)
+        for first in range(start - span(2 * margin), stop, stride):
             block, found = self._block(recording, first, start), []
-            for position, offset in self._peaks(without_tones(block.to(torch.complex64))):
-                if margin <= position < usable and first + position > last + margin:
-                    last = first + position
+            searched = without_tones(self._band.matched(block).to(torch.complex64))
+            for position, offset in self._peaks(searched):
+                if margin <= position < usable and first + span(position) > last + span(margin):
+                    last = first + span(position)
                     found.append(self._extract(block, first, position, offset))
             yield found
 
     def _block(self, recording: Recording, first: int, earliest: int) -> Tensor:
         """Samples without glitches or DC, of peak about 1, and zeros outside the recording."""
-        start, stop = max(first, earliest), min(first + self._size, recording.num_samples)
+        end = first + self._band.span(self._size)
+        start, stop = max(first, earliest), min(end, recording.num_samples)
         samples = torch.from_numpy(recording.read(start, stop))
         broken = ~samples.isfinite()
         if broken.any():
@@ -79,9 +96,9 @@ class Synchronizer:
             samples = samples.where(energy < 1e4 * level, 0) / level.sqrt()
             mean = samples.mean()
             # Data has a small mean of its own, which should stay.
-            if power(mean) * len(samples) > 6 * power(samples).mean():
+            if power(mean) * len(samples) > 6 * self._band.ratio * power(samples).mean():
                 samples = samples - mean
-        return pad(samples, (start - first, first + self._size - stop))
+        return pad(samples, (start - first, end - stop))
 
     def _peaks(self, block: Tensor) -> Iterator[tuple[int, float]]:
         """Where the preamble's echoes explain most of the energy, and at which frequency."""
@@ -102,15 +119,18 @@ class Synchronizer:
                 yield position, int(shifts[position]) / self._size
 
     def _extract(self, block: Tensor, first: int, position: int, coarse: float) -> Burst:
-        margin = self._length
-        samples = block[position - margin : position + self._frame.num_samples + margin]
-        offset = self._fine_offset(samples[margin + self._rows], coarse)
+        margin, band = self._length, self._band
+        rows, head = margin + self._rows, band.span(3 * margin)
+        samples = block[band.span(position - margin) :][: band.span(self._period + 2 * margin)]
+        offset = self._fine_offset(band.matched(samples[:head], centre=coarse)[rows], coarse)
+        offset /= band.ratio
         turn = tones(torch.tensor(-offset).double(), 0, len(samples), samples.dtype)
         samples = samples * turn
-        dc = self._fit.amplitude(samples[margin + self._rows], turn[margin + self._rows]) * turn
-        fraction = self._fraction((samples - dc)[: 3 * margin])
-        samples, dc = _advanced(torch.stack([samples, dc]), fraction)
-        observed = (samples - dc)[margin + self._rows]
+        seen, tone = band.matched(samples[:head]), band.matched(turn[:head])
+        dc = self._fit.amplitude(seen[rows], tone[rows]) * turn
+        fraction = self._fraction((samples - dc)[:head])
+        samples, dc = band.matched(torch.stack([samples, dc]), fraction)
+        observed = (samples - dc)[rows]
         taps, residual = self._solver @ observed, self._fit.unexplained(observed)
         noise = power(residual).sum() / self._freedom
         gain = power(self._echoes @ taps + residual).mean().clamp_min(1e-30)
@@ -118,7 +138,7 @@ class Synchronizer:
         start = margin + self._length + lag - TIMING_MARGIN
         waveform = samples[start : start + self._frame.grid.num_samples] / gain.sqrt()
         snr = float((gain / noise.clamp_min(1e-10 * gain) - 1).clamp_min(1e-3))
-        return Burst(first + position + lag, waveform.to(torch.complex64), offset, snr)
+        return Burst(first + band.span(position + lag), waveform.to(torch.complex64), offset, snr)
 
     def _fine_offset(self, observed: Tensor, coarse: float) -> float:
         steps = torch.linspace(-1, 1, _FINE_SHIFTS, dtype=torch.float64) / (2 * self._length)
@@ -134,7 +154,7 @@ class Synchronizer:
     def _fraction(self, around_preamble: Tensor) -> Tensor:
         """The part of a sample by which to move the clock, so that the fewest taps remain."""
         fractions = torch.arange(_FRACTIONS, dtype=torch.float64) / _FRACTIONS - 0.5
-        moved = _advanced(around_preamble, fractions.unsqueeze(-1))
+        moved = self._band.matched(around_preamble, fractions.unsqueeze(-1))
         return fractions[
             (moved[:, self._length + self._rows] @ self._solver.mT).abs().sum(-1).argmin()
         ]
@@ -149,8 +169,3 @@ class Synchronizer:
 def _window_sums(values: Tensor, width: int) -> Tensor:
     totals = pad(values, (1, 0)).cumsum(0)
     return totals[width:] - totals[:-width]
-
-
-def _advanced(samples: Tensor, by: Tensor) -> Tensor:
-    frequency = torch.fft.fftfreq(samples.shape[-1], dtype=torch.float64)
-    return torch.fft.ifft(torch.fft.fft(samples) * phasor(frequency * by, samples.dtype))

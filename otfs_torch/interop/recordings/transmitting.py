@@ -6,14 +6,18 @@ import hashlib
 import itertools
 import math
 import os
+from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import torch
+from torch import Tensor
+from torch.nn.functional import pad
 
 from otfs_torch._checks import check_number, check_type
 from otfs_torch._files import open_atomically, prepare_output
 from otfs_torch.interop.recordings import packets
-from otfs_torch.interop.recordings.frame_format import FrameFormat, frame_link
+from otfs_torch.interop.recordings.frame_format import FrameFormat, frame_band, frame_link
 from otfs_torch.interop.recordings.sigmf_files import file_pair, metadata_text
 from otfs_torch.link import Link
 from otfs_torch.modem.constellations import Constellation
@@ -39,7 +43,7 @@ def transmit_file(
     No sample's magnitude passes 0.9. It returns the number of frames.
 
     Args:
-        frame: `FrameFormat()` by default.
+        frame: `FrameFormat()` by default. Its `bandwidth` fits the signal to a radio's filters.
         constellation: a learned one, instead of the frame's QAM. The receiver needs it too.
         sample_rate: in Hz, for the metadata. It changes no sample.
         carrier_frequency: in Hz, likewise.
@@ -67,15 +71,39 @@ def transmit_file(
         metadata = metadata_text(frame, count, sample_rate, carrier_frequency)
         stack.enter_context(open_atomically(meta_path)).write(metadata.encode())
         data = stack.enter_context(open_atomically(data_path))
-        content.seek(0)
-        pieces = (packets.Packet(digest, size, i, content.read(payload)) for i in range(count))
-        preamble, scale = frame.preamble().to(torch.complex64), _PEAK / _peak_bound(frame, link)
-        while batch := list(itertools.islice(pieces, _SAMPLES_PER_BATCH // frame.num_samples + 1)):
-            bits = torch.stack([packets.to_bits(packet, link.num_bits) for packet in batch])
-            samples = torch.cat([preamble.expand(len(bits), -1), link.transmit(bits)], -1)
-            data.write((scale * samples).numpy().astype("<c8").tobytes())
+
+        def signal() -> Iterator[Tensor]:
+            pieces = _packets(content, digest, size, payload)
+            return frame_band(frame).shaped(_frames(pieces, frame, link))
+
+        if frame.bandwidth == 1:
+            peak = _peak_bound(frame, link)
+        else:
+            # A bound on overlapping pulses would waste power, so a first pass measures the peak.
+            peak = max(float(samples.abs().max()) for samples in signal())
+        for samples in signal():
+            data.write((_PEAK / peak * samples).numpy().astype("<c8").tobytes())
         data.write(bytes(8 * _TAIL))
     return count
+
+
+def _packets(
+    content: IO[bytes], digest: bytes, size: int, payload: int
+) -> Iterator[packets.Packet]:
+    content.seek(0)
+    for index in range(packets.count_frames(size, payload)):
+        yield packets.Packet(digest, size, index, content.read(payload))
+
+
+def _frames(pieces: Iterator[packets.Packet], frame: FrameFormat, link: Link) -> Iterator[Tensor]:
+    """The frames with their preambles, end to end, a batch `[T]` at a time."""
+    preamble = frame.preamble().to(torch.complex64)
+    length = len(preamble) + frame.grid.num_samples
+    gap = frame_band(frame).padded(length) - length
+    while batch := list(itertools.islice(pieces, _SAMPLES_PER_BATCH // frame.num_samples + 1)):
+        bits = torch.stack([packets.to_bits(packet, link.num_bits) for packet in batch])
+        samples = torch.cat([preamble.expand(len(bits), -1), link.transmit(bits)], -1)
+        yield pad(samples, (0, gap)).flatten()
 
 
 def _peak_bound(frame: FrameFormat, link: Link) -> float:
