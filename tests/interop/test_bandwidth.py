@@ -14,6 +14,8 @@ import otfs_torch as ot
 from otfs_torch.cli.main import main
 from otfs_torch.interop import FrameFormat, ReceiveError, receive_file
 from otfs_torch.interop.recordings import transmitting
+from otfs_torch.interop.recordings.bandwidth_hints import bandwidth_hint
+from otfs_torch.interop.recordings.sigmf_files import open_recording
 
 sigmf = pytest.importorskip("sigmf")
 
@@ -126,9 +128,11 @@ def test_the_narrowest_band_reaches_the_default_carrier_offset(tmp_path):
 
 def test_a_search_beyond_the_band_is_cut_short_with_a_warning(tmp_path):
     frame = FrameFormat(bandwidth=0.5)
-    samples = over_the_air(sent(tmp_path, b"short", frame=frame), DIRECT, offset=-0.11, snr_db=20)
+    samples = over_the_air(sent(tmp_path, b"short", frame=frame), DIRECT, offset=-0.11, snr_db=50)
     with pytest.warns(UserWarning, match="reaches only 0.111 cycles"):
-        assert received(tmp_path, samples, frame=frame, max_carrier_offset=0.5)[0] == b"short"
+        content, report = received(tmp_path, samples, frame=frame, max_carrier_offset=0.5)
+    assert content == b"short"
+    assert report.carrier_offset == pytest.approx(-0.11, abs=1e-6)
 
 
 def test_a_mirrored_signal_beside_a_stronger_neighbour(tmp_path):
@@ -187,10 +191,13 @@ def test_a_wrong_bandwidth_is_measured(tmp_path, true, given, snr_db):
     assert measured_share(error) == pytest.approx(true, rel=0.06)
 
 
-@pytest.mark.parametrize("length", [600, 2048, 20_000])
-def test_noise_and_a_tone_have_no_width(tmp_path, length):
-    noise = np.random.default_rng(0).normal(size=2 * length).view(complex)
-    assert "fills" not in str(failure(tmp_path, noise + 30 * np.exp(0.3j * np.arange(length))))
+@pytest.mark.parametrize(("length", "echo"), [(512, 0), (2048, 0), (20_000, 0.3)])
+def test_noise_with_a_tone_or_a_slope_has_no_width(length, echo):
+    for seed in range(20):
+        noise = np.random.default_rng(seed).normal(size=2 * length).view(complex)
+        capture = signal.lfilter([1, echo], 1, noise) + 30 * np.exp(0.3j * np.arange(length))
+        capture.tofile("rx.cf64")
+        assert not bandwidth_hint(open_recording("rx.cf64"), 0, FrameFormat(bandwidth=0.1), False)
 
 
 @pytest.mark.parametrize("value", ["0", "0.04", "1.01", "750e3", "nan"])

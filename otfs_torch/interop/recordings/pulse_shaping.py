@@ -41,12 +41,11 @@ class FullBand:
         """A stream of frame samples, in pieces `[T]`, as a stream of the recording's."""
         return iter(pieces)
 
-    def matched(self, samples: Tensor, advance: Tensor | None = None, centre: float = 0) -> Tensor:
+    def matched(self, samples: Tensor, advance: Tensor | None = None) -> Tensor:
         """The recording's `[..., span(T)]` as frame samples `[..., T]`, taken as cyclic.
 
         Args:
             advance: `[..., 1]`, how much later to sample, in frame samples.
-            centre: where the signal's band lies, in cycles a frame sample. It is not moved.
         """
         if advance is None:
             return samples
@@ -76,9 +75,9 @@ class NarrowBand(FullBand):
             yield samples[:-overlap]
         yield tail
 
-    def matched(self, samples: Tensor, advance: Tensor | None = None, centre: float = 0) -> Tensor:
+    def matched(self, samples: Tensor, advance: Tensor | None = None) -> Tensor:
         count = round(samples.shape[-1] / self.ratio)
-        bins, gains = _pulse_spectrum(count, centre)
+        bins, gains = _pulse_spectrum(count)
         # The two slopes alias onto each other, so the clock must move before the rate falls.
         if advance is not None:
             gains = gains * phasor(bins.double() / count * advance, samples.dtype)
@@ -87,16 +86,16 @@ class NarrowBand(FullBand):
         return torch.fft.ifft(folded.index_add_(-1, bins % count, spectrum), norm="forward")
 
     def _interpolated(self, samples: Tensor) -> Tensor:
-        bins, gains = _pulse_spectrum(len(samples), 0)
+        bins, gains = _pulse_spectrum(len(samples))
         spectrum = samples.new_zeros(self.span(len(samples)))
         repeated = torch.fft.fft(samples, norm="forward")[bins % len(samples)]
         spectrum[bins] = repeated * gains.to(samples.real.dtype)
         return torch.fft.ifft(spectrum, norm="forward")
 
 
-def _pulse_spectrum(count: int, centre: float) -> tuple[Tensor, Tensor]:
+def _pulse_spectrum(count: int) -> tuple[Tensor, Tensor]:
     """The signed DFT bins that the pulse fills in `count` frame samples, and its gain in each."""
     edge = (1 + _ROLL_OFF) / 2
-    bins = torch.arange(math.floor((centre - edge) * count) + 1, math.ceil((centre + edge) * count))
-    inside = edge - (bins.double() / count - centre).abs()
+    bins = torch.arange(1 - math.ceil(edge * count), math.ceil(edge * count))
+    inside = edge - bins.double().abs() / count
     return bins, (math.pi / 2 * (inside / _ROLL_OFF).clamp(0, 1)).sin()

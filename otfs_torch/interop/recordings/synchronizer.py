@@ -122,8 +122,7 @@ class Synchronizer:
         margin, band = self._length, self._band
         rows, head = margin + self._rows, band.span(3 * margin)
         samples = block[band.span(position - margin) :][: band.span(self._period + 2 * margin)]
-        offset = self._fine_offset(band.matched(samples[:head], centre=coarse)[rows], coarse)
-        offset /= band.ratio
+        offset = self._fine_offset(band.matched(samples[:head])[rows], coarse) / band.ratio
         turn = tones(torch.tensor(-offset).double(), 0, len(samples), samples.dtype)
         samples = samples * turn
         seen, tone = band.matched(samples[:head]), band.matched(turn[:head])
