@@ -26,6 +26,7 @@ from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator, 
 from otfs_torch.grid import Grid
 from otfs_torch.learned.cnn import CNNDetector
 from otfs_torch.learned.distortion import LearnedDistortion
+from otfs_torch.learned.estimator import NeuralEstimator
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.linear.couplings import Couplings
 from otfs_torch.linear.equalizer import Equalizer
@@ -95,6 +96,7 @@ __all__ = [
     "Modulator",
     "NSLPPrecoder",
     "NeuralDetector",
+    "NeuralEstimator",
     "OneTapDetector",
     "Paths",
     "PhaseNoise",

@@ -15,7 +15,7 @@ from otfs_torch.precoding.base import Precoder
 
 # Public names below `otfs_torch`. They are text so that `interop` loads only when it is needed.
 FAMILIES: dict[type, tuple[str, ...]] = {
-    ChannelEstimator: ("JointEstimator", "LMMSEEstimator", "ThresholdEstimator"),
+    ChannelEstimator: ("JointEstimator", "LMMSEEstimator", "NeuralEstimator", "ThresholdEstimator"),
     ChannelModel: (
         "FadingChannel",
         "FixedPaths",

@@ -9,7 +9,7 @@ from otfs_torch._checks import check_number, check_steps
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence, mixed_with_linear
 from otfs_torch.detectors.equalizing import EqualizingDetector
-from otfs_torch.estimation.reception import Amplified, EstimatedOperator
+from otfs_torch.estimation.reception import Amplified, EstimatedOperator, PilotReception
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
@@ -148,11 +148,8 @@ class EPLoop(EqualizingDetector):
         It gets the extrinsic `mean` and `variance`, as the linear step does. Posterior symbols
         would confirm the estimate that made them.
         """
-        operator = state.equalizer.operator
-        if not isinstance(operator, EstimatedOperator) or not state.step:
-            return
-        reception = operator.reception
-        if reception.estimator is not None and state.mean is not None:
+        reception = _reception_of(state)
+        if reception and reception.estimator and state.step and state.mean is not None:
             reception.amplified = self._expected(state)
             variance = state.equalizer.spread(state.variance).expand(state.mean.shape)
             estimate = reception.estimator(reception, (state.mean, variance))
@@ -171,8 +168,8 @@ class EPLoop(EqualizingDetector):
         linear = self._linear_step(
             state.equalizer, state.body, state.mean, state.variance, start, self._expected(state)
         )
-        operator = state.equalizer.operator
-        estimate = operator.reception.estimate if isinstance(operator, EstimatedOperator) else None
+        reception = _reception_of(state)
+        estimate = None if reception is None else reception.estimate
         if estimate is not None and estimate.leverage is not None:
             linear = linear.without_leverage(estimate.leverage, state.mean)
         state.evidence = state.linear = linear
@@ -207,8 +204,13 @@ class EPLoop(EqualizingDetector):
 
     def llrs(self, state: EPState) -> Tensor:
         """The LLRs `[B, K·bits_per_symbol]` after this step's `equalize`."""
-        llr = state.constellation.llr_from_evidence(*state.evidence.natural(), state.prior)
-        return self._calibrated(llr, state)
+        return self._calibrated(self._demapped(state), state)
+
+    def _demapped(self, state: EPState) -> Tensor:
+        evidence, reception = state.evidence, _reception_of(state)
+        if reception is not None and reception.estimator is not None:
+            evidence = evidence.unless_lost(state.constellation, state.prior)
+        return state.constellation.llr_from_evidence(*evidence.natural(), state.prior)
 
     def _calibrated(self, llr: Tensor, state: EPState, shift: float | Tensor = 0) -> Tensor:
         if state.step == 0 or not state.evidence.may_settle_wrongly:
@@ -218,3 +220,8 @@ class EPLoop(EqualizingDetector):
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, damping={self.damping:g}"
+
+
+def _reception_of(state: EPState) -> PilotReception | None:
+    operator = state.equalizer.operator
+    return operator.reception if isinstance(operator, EstimatedOperator) else None

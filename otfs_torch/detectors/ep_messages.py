@@ -32,6 +32,11 @@ _INTERFERENCE_REACH = 8
 _LINEAR_SHARE_LOGIT = -2.6
 # Larger frames are calibrated without it, and it would make their LLRs too unsure.
 _MOST_MIXED_SYMBOLS = 128
+# The shares of a symbol's power that may be left where the estimated channel is wrong.
+_KEPT_POWERS = (0.99, 0.9, 0.5, 0.1)
+# The log-odds of each against a sound frame. Noise hides the points of a weak frame, and higher
+# odds would weaken its LLRs too.
+_LOST_LOGIT = -4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,29 @@ class Evidence:
         weight = (1 - leverage).reciprocal().unsqueeze(-1)
         step = weight * (self.estimate if mean is None else self.estimate - mean)
         return Evidence(self.equalizer, step if mean is None else mean + step, self.precision)
+
+    def unless_lost(self, constellation: Constellation, prior: Tensor | None) -> "Evidence":
+        """Weakened for the frames whose estimates do not gather round the constellation's points.
+
+        A wrong channel leaves only `c·x` of each symbol, and interference of the power 1 − c². The
+        result is the mean of the evidence under a few values of c, by their posterior probability.
+        """
+        error = self.equalizer.spread(self.precision).reciprocal()
+        with torch.no_grad():
+            kept = error.new_tensor([1, *_KEPT_POWERS]).view(-1, 1, 1)
+            excess = (power(self.estimate) / (1 + error)).mean(-1, keepdim=True).clamp_min(1)
+            added = torch.where(kept < 1, excess * (1 + error) - kept - error, 0)
+            total = error + added
+            scores = []
+            for amplitude, variance in zip(kept.sqrt(), total, strict=True):
+                known = self.estimate * (amplitude / variance), amplitude.square() / variance
+                fit = constellation.logits_from_evidence(*known, prior).logsumexp(0)
+                scores.append((fit - power(self.estimate) / variance - variance.log()).sum(-1))
+            weights = (torch.stack(scores).unsqueeze(-1) + (kept < 1) * _LOST_LOGIT).softmax(0)
+        precisions = weights / (error + added)
+        precision = (kept * precisions).sum(0)
+        estimate = self.estimate * ((kept.sqrt() * precisions).sum(0) / precision)
+        return Evidence(self.equalizer, estimate, precision)
 
     def in_units(self, variance: Tensor) -> Tensor:
         """Variances `[B, K]` over that of the estimate's error, pooled."""

@@ -1,8 +1,4 @@
-"""Priors on the channel's coefficients θ `[B, D, R]`, each a mixture of Gaussian hypotheses.
-
-Both take the log-likelihood `2·Re(θᴴb) − π·θᴴ(G ⊗ I)θ`, which is what a signal with no structure
-in time gives. π is its precision, and G `[D, D]` says how alike the delays look within its band.
-"""
+"""Priors on the channel's coefficients θ `[B, D, R]`, each a mixture of Gaussian hypotheses."""
 
 import math
 from abc import ABC, abstractmethod
@@ -23,18 +19,45 @@ _MOST_ONSETS = 8
 _NARROWEST = 0.1
 
 
-class Belief(NamedTuple):
-    """A posterior whose mean is `gain @ b`.
+class Likelihood(NamedTuple):
+    """`2·Re(θᴴb) − π·θᴴ(G ⊗ I)θ`, which is what a known signal with no structure in time gives.
+
+    G `[D, D]` says how alike the delays look within the signal's band.
 
     Attributes:
-        gain: `[B, D·R, D·R]`.
-        error_var: `[B]`, the expected power of the error within the band.
-        weights: the hypotheses' posterior probabilities, in the shape of their scores.
+        matched: b, `[B, D, R]`.
+        precision: π, `[B]`.
+        channel_power: `[B]`, which scales the hypotheses.
     """
 
-    gain: Tensor
+    matched: Tensor
+    precision: Tensor
+    channel_power: Tensor
+
+    def detached(self) -> "Likelihood":
+        return Likelihood(*(part.detach() for part in self))
+
+
+class Belief(NamedTuple):
+    """A posterior whose mean is a block-diagonal matrix times b.
+
+    Attributes:
+        blocks: one for each delay, `[B, D, R, R]`, or for each time function, `[B, R, D, D]`.
+        by_delay: which of the two.
+        error_var: `[B]`, the expected power of the error within the band.
+    """
+
+    blocks: Tensor
+    by_delay: bool
     error_var: Tensor
-    weights: Tensor
+
+    def gain(self, columns: Tensor) -> Tensor:
+        """That matrix times `[B, D·R, n]`."""
+        count, size = self.blocks.shape[1:3]
+        if self.by_delay:
+            return matmul(self.blocks, columns.unflatten(1, (count, size))).flatten(1, 2)
+        by_time = columns.unflatten(1, (size, count)).transpose(1, 2)
+        return matmul(self.blocks, by_time).transpose(1, 2).flatten(1, 2)
 
 
 class ChannelPrior(nn.Module, ABC):
@@ -60,13 +83,11 @@ class ChannelPrior(nn.Module, ABC):
         return from_pairs(self._band, dtype)
 
     @abstractmethod
-    def scores(self, matched: Tensor, precision: Tensor, channel_power: Tensor) -> Tensor:
-        """Log-likelihoods `[B, *log_prior.shape]` for b `[B, D, R]`, π `[B]` and a power `[B]`."""
+    def scores(self, likelihood: Likelihood) -> Tensor:
+        """Their log-likelihoods `[B, *log_prior.shape]`, which pass no gradient."""
 
     @abstractmethod
-    def belief(
-        self, matched: Tensor, precision: Tensor, channel_power: Tensor, weights: Tensor
-    ) -> Belief:
+    def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
         """The mixture of the hypotheses' posteriors under their probabilities `weights`."""
 
     def _keep(self, **tables: Tensor) -> None:
@@ -115,17 +136,16 @@ class RayPrior(ChannelPrior):
         self._keep(_shapes=shapes, _shares=shares, _levels=levels)
         self._sizes = len(time_prior), count, count
 
-    def scores(self, matched: Tensor, precision: Tensor, channel_power: Tensor) -> Tensor:
-        amounts, variances, growth = self._components(matched, precision, channel_power)
+    def scores(self, likelihood: Likelihood) -> Tensor:
+        amounts, variances, growth = self._components(likelihood.detached())
         terms = (variances / growth) * amounts - growth.log()
         fading, rays, slopes = terms.split(self._sizes, -1)
         busy = torch.cat([fading.sum(-1, keepdim=True), rays + slopes], -1)
         return nn.functional.pad(busy.flatten(-2), (1, 0))
 
-    def belief(
-        self, matched: Tensor, precision: Tensor, channel_power: Tensor, weights: Tensor
-    ) -> Belief:
-        amounts, variances, growth = self._components(matched, precision, channel_power)
+    def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
+        amounts, variances, growth = self._components(likelihood)
+        matched = likelihood.matched
         busy = weights[..., 1:].unflatten(-1, (len(self._levels), -1))
         fading, rays = busy[..., :1].expand(-1, -1, -1, self._sizes[0]), busy[..., 1:]
         gains = variances / growth
@@ -138,13 +158,23 @@ class RayPrior(ChannelPrior):
         mean = (blocks * matched.unsqueeze(-2)).sum(-1)
         scatter = (weighted * gains * amounts).sum((-2, -1)) - power(mean).sum(-1)
         error_var = (mixed.sum(-1) + scatter.clamp_min(0)).sum(-1)
-        gain = torch.diag_embed(blocks.permute(0, 2, 3, 1), dim1=1, dim2=3)
-        return Belief(gain.flatten(3).flatten(1, 2), error_var, weights)
+        return Belief(blocks, True, error_var)
 
-    def _components(
-        self, matched: Tensor, precision: Tensor, channel_power: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def level_features(self) -> Tensor:
+        """`[2, 1 + L]`: whether a delay is busy, and how strongly, for being empty and each level."""
+        height = nn.functional.pad(1 + self._levels.log() / 2, (1, 0))
+        return torch.stack(
+            [nn.functional.pad(torch.ones_like(self._levels), (1, 0), value=-1), height]
+        )
+
+    def from_levels(self, values: Tensor) -> Tensor:
+        """Values `[..., 1 + L]` for being empty and for each level, as one for each hypothesis."""
+        busy = values[..., 1:].unsqueeze(-1).expand(*values.shape[:-1], -1, 1 + self._sizes[1])
+        return torch.cat([values[..., :1], busy.flatten(-2)], -1)
+
+    def _components(self, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
         """|b|² along each shape `[B, D, 1, S]`, its variances `[B, 1, L, S]`, and 1 + π·those."""
+        matched, precision, channel_power = likelihood
         amounts = power(matmul(matched, from_pairs(self._shapes, matched.dtype).mH))
         table = (self._levels.unsqueeze(-1) * self._shares).to(amounts.dtype)
         variances = channel_power.view(-1, 1, 1, 1) * table
@@ -190,14 +220,13 @@ class ProfilePrior(ChannelPrior):
             _time_prior=time_prior,
         )
 
-    def scores(self, matched: Tensor, precision: Tensor, channel_power: Tensor) -> Tensor:
-        amounts, variances, growth = self._components(matched, precision, channel_power)
+    def scores(self, likelihood: Likelihood) -> Tensor:
+        amounts, variances, growth = self._components(likelihood.detached())
         return ((variances / growth) * amounts - growth.log()).sum((-2, -1))
 
-    def belief(
-        self, matched: Tensor, precision: Tensor, channel_power: Tensor, weights: Tensor
-    ) -> Belief:
-        amounts, variances, growth = self._components(matched, precision, channel_power)
+    def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
+        amounts, variances, growth = self._components(likelihood)
+        matched = likelihood.matched
         gains, modes = variances / growth, from_pairs(self._modes, matched.dtype)
         weighted = weights[..., None, None] * gains
         scaled = weighted.flatten(1, 2).mT.unsqueeze(-2) * modes.mT
@@ -206,14 +235,11 @@ class ProfilePrior(ChannelPrior):
         in_band = self._strengths.to(gains.dtype).unsqueeze(-1) * weighted
         energy = (matmul(mean, self.band(mean.dtype).mT) * mean.conj()).real.sum((1, 2))
         scatter = (in_band * gains * amounts).sum((1, 2, 3)) - energy
-        gain = torch.diag_embed(blocks.permute(0, 2, 3, 1), dim1=2, dim2=4)
-        error_var = in_band.sum((1, 2, 3)) + scatter.clamp_min(0)
-        return Belief(gain.flatten(3).flatten(1, 2), error_var, weights)
+        return Belief(blocks, False, in_band.sum((1, 2, 3)) + scatter.clamp_min(0))
 
-    def _components(
-        self, matched: Tensor, precision: Tensor, channel_power: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    def _components(self, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
         """|b|² in each mode `[B, H, D, R]`, its variance, and 1 + its precision times that."""
+        matched, precision, channel_power = likelihood
         amounts = power(matmul(from_pairs(self._modes, matched.dtype).conj(), matched))
         variances = channel_power.view(-1, 1, 1, 1) * self._time_prior.to(amounts.dtype)
         strengths = precision.view(-1, 1, 1, 1) * self._strengths.to(amounts.dtype).unsqueeze(-1)

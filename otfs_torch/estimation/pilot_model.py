@@ -28,6 +28,8 @@ from otfs_torch.modem.waveforms import Waveform
 # Keeping everything costs time, and saves no errors.
 _DOPPLER_REST = 1e-9
 _DELAY_REST = 3e-5
+# A joint estimate resolves 60 dB, and its cost in every step grows with the cube of the basis.
+_JOINT_DOPPLER_REST = 1e-7
 # Delays for each sample that the basis is fitted to. With one, it misses those in between.
 _DELAY_STEPS = 8
 # Doppler shifts for each bin at which a single ray is looked for.
@@ -97,7 +99,8 @@ class PilotModel(nn.Module):
         self.first_lag, delay_basis, delay_prior = _delay_basis(pilot)
         frequency = dopplers / (grid.num_doppler * grid.symbol_period)
         rays = tones(frequency, -grid.prefix_length, grid.num_samples, torch.complex128)
-        time_basis, time_prior = _principal_rows(rays, _DOPPLER_REST)
+        rest = _JOINT_DOPPLER_REST if self.is_superimposed else _DOPPLER_REST
+        time_basis, time_prior = _principal_rows(rays, rest)
         lag_power = delay_basis.square() @ delay_prior
         spreads = waveform.cell_spread(grid, frequency, lag_power, self.first_lag)
         buffers = {
@@ -216,7 +219,9 @@ def _tones(grid: Grid, dopplers: Tensor) -> Tensor:
 
 def _product_tables(grid: Grid, pilot: Pilot, time_basis: Tensor) -> dict[str, Tensor]:
     reach = 2 * pilot.max_doppler
-    basis, _ = _principal_rows(_tones(grid, reach * jakes_nodes(reach, spare=10)), _DOPPLER_REST**2)
+    basis, _ = _principal_rows(
+        _tones(grid, reach * jakes_nodes(reach, spare=10)), _JOINT_DOPPLER_REST**2
+    )
     weights = torch.stack([(time_basis.conj() * row.conj()) @ time_basis.mT for row in basis])
     return {
         "_products": to_pairs(basis.mT),

@@ -31,10 +31,18 @@ _HARMLESS_MISFIT = 1e-5
 _MISFIT = 10
 # The median of fewer cells falls so low by chance that sound frames would warn.
 _FEWEST_FOR_MEDIAN = 32
+# Until some data is detected, noise cannot be told from it. This share of the received power is the
+# first guess; the estimate's own error is larger still.
 _FIRST_NOISE = 0.1
+# Removing the leverage divides by 1 − leverage.
 _MOST_LEVERAGE = 0.5
-_LEAST_OF_MISFIT = 0.1
+# The noise is a small difference of large powers while most data is unknown, and may come out
+# below 0. It is kept above this share of what the estimate leaves.
+_LEAST_OF_LEFT = 0.1
+# In single precision that difference is rounding below this share of the received power.
 _RESOLVED_NOISE = 1e-6
+# A misfit within this many standard deviations is chance.
+_CHANCE_DEVIATIONS = 3
 
 
 class Amplified(NamedTuple):
@@ -89,6 +97,7 @@ class PilotReception:
         model: the channels that the pilot allows.
         estimator: what an `EPLoop` calls before each step, or None.
         estimate: the last one that went to `problem`, or None.
+        unexplained: `[B]`, the power that estimates have left beyond a given `noise_var`.
         amplified: what the detector expects of the transmitter's amplifier, or None.
     """
 
@@ -108,6 +117,7 @@ class PilotReception:
         self._total = power(y).mean((1, 2)).clamp_min(1e-20)
         noise_var = self.window_noise() if noise_var is None else noise_var
         self.noise_var = torch.maximum(noise_var, _LEAST_NOISE * self._total)
+        self.unexplained = torch.zeros_like(self._total)
 
     @property
     def channel_power(self) -> Tensor:
@@ -190,6 +200,8 @@ class PilotReception:
             columns = self._columns(self._known_waveform(data))
             unknown = scatter(data[1], symbols.cells, observed.shape[-1]).view(self.y.shape)
             clutter = self.channel_power.unsqueeze(-1) * self.model.interference(unknown).flatten(1)
+            if self.amplified is not None:
+                clutter = clutter + self.channel_power.unsqueeze(-1) * self.amplified.rest
         self._check_size(columns.shape[1] * max(columns.shape[1:]), len(observed))
         weighted = columns.conj() / (self.noise_var.unsqueeze(-1) + clutter).unsqueeze(1)
         return matmul(weighted, columns.mT), matmul(weighted, observed.unsqueeze(-1)).squeeze(-1)
@@ -218,16 +230,17 @@ class PilotReception:
         gain, expected, _ = self.amplified
         return gain * sent if expected is None else gain * sent + expected
 
-    def _unknown_share(self, data: SoftSymbols | None) -> Tensor | float:
-        """The sent power `[B]` in a data cell that `_known_waveform` lacks."""
-        share = self.layout.data_gain**2 * (1 if data is None else data[1].mean(-1))
+    def unknown_share(self, data: SoftSymbols | None) -> Tensor:
+        """The sent power `[B]` in a data cell that the pilot and the means of `data` leave out."""
+        variance = torch.ones_like(self._total) if data is None else data[1].mean(-1)
+        share = self.layout.data_gain**2 * variance
         if data is None or self.amplified is None:
             return share
         return self.amplified.gain**2 * share + self.amplified.rest.flatten()
 
     def _disturbance(self, data: SoftSymbols | None) -> Tensor:
-        """The power `[B]` of noise and unknown data in a data cell."""
-        return self.noise_var + self.channel_power * self._unknown_share(data)
+        """The power `[B]` of all that is not known in a data cell."""
+        return self.noise_var + self.unexplained + self.channel_power * self.unknown_share(data)
 
     def leverage(self, error_var: Tensor, data: SoftSymbols | None) -> Tensor:
         """`ChannelEstimate.leverage` of a Bayesian estimate from `evidence(data)`."""
@@ -235,22 +248,23 @@ class PilotReception:
         known = 1 - share + (0 if data is None else share * power(data[0]).mean(-1))
         return (error_var * known / self._disturbance(data)).clamp_max(_MOST_LEVERAGE)
 
-    def update_noise_from_fit(
-        self, explained: Tensor, leverage: Tensor, data: SoftSymbols | None
-    ) -> None:
-        """Behind a superimposed pilot, estimate the noise anew if it was not given.
+    def account_for(self, explained: Tensor, leverage: Tensor, data: SoftSymbols | None) -> None:
+        """Behind a superimposed pilot, set `noise_var`, or `unexplained` if the noise was given.
 
-        `explained` `[B]` is the log-likelihood of the estimate under `evidence(data)`. The noise
-        is what that leaves, less the power of the unknown data.
+        `explained` `[B]` is an estimate's log-likelihood under `evidence(data)`. The noise is what
+        that leaves of the frame, less the power of the unknown data.
         """
-        if not (self.noise_is_estimated and self.model.is_superimposed) or data is None:
+        if not self.model.is_superimposed or data is None:
             return
         cells, symbols = self.layout.grid.num_cells, self.layout.symbols.num_symbols
-        disturbance = self._disturbance(data)
-        left = self._total - disturbance * (explained - leverage * symbols) / cells
-        noise = left - (disturbance - self.noise_var) * symbols / cells
-        floor = torch.maximum(_LEAST_OF_MISFIT * left, _RESOLVED_NOISE * self._total)
-        self.noise_var = torch.maximum(noise, floor)
+        left = self._total - self._disturbance(data) * (explained - leverage * symbols) / cells
+        noise = left - self.channel_power * self.unknown_share(data) * symbols / cells
+        resolved = _RESOLVED_NOISE * self._total
+        if self.noise_is_estimated:
+            self.noise_var = torch.maximum(noise, _LEAST_OF_LEFT * left).maximum(resolved).detach()
+        else:
+            chance = _CHANCE_DEVIATIONS * left / math.sqrt(symbols) + resolved
+            self.unexplained = (noise - self.noise_var - chance).clamp_min(0).detach()
 
     def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.

@@ -190,7 +190,9 @@ class NeuralDetector(EPLoop):
     def observe(self, state: EPState) -> None:
         assert isinstance(state, _State)
         operator, is_due = state.equalizer.operator, state.step in self.refine_channel_at
-        if self.refiner and is_due and isinstance(operator, EstimatedOperator):
+        if self.refiner is None:
+            super().observe(state)
+        elif is_due and isinstance(operator, EstimatedOperator):
             reception = operator.reception
             state.channel = self.refiner(reception, state.channel, state.posterior, state.step)
             self.set_problem(state, *reception.problem(state.channel))
@@ -236,7 +238,7 @@ class NeuralDetector(EPLoop):
     def llrs(self, state: EPState) -> Tensor:
         assert isinstance(state, _State)
         if state.logits is None:
-            llr = state.constellation.llr_from_evidence(*state.evidence.natural(), state.prior)
+            llr = self._demapped(state)
         else:
             llr = torch.stack(bit_llrs(state.logits), -1).flatten(-2)
         return self._calibrated(llr, state, state.shift)
