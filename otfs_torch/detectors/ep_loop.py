@@ -168,10 +168,8 @@ class EPLoop(EqualizingDetector):
         linear = self._linear_step(
             state.equalizer, state.body, state.mean, state.variance, start, self._expected(state)
         )
-        reception = _reception_of(state)
-        estimate = None if reception is None else reception.estimate
-        if estimate is not None and estimate.leverage is not None:
-            linear = linear.without_leverage(estimate.leverage, state.mean)
+        if (leverage := _leverage(state)) is not None:
+            linear = linear.without_leverage(leverage, state.mean)
         state.evidence = state.linear = linear
         state.misfit = state.amplified = None
         if state.step == 0:
@@ -207,9 +205,9 @@ class EPLoop(EqualizingDetector):
         return self._calibrated(self._demapped(state), state)
 
     def _demapped(self, state: EPState) -> Tensor:
-        evidence, reception = state.evidence, _reception_of(state)
-        if reception is not None and reception.estimator is not None:
-            evidence = evidence.unless_lost(state.constellation, state.prior)
+        evidence, leverage = state.evidence, _leverage(state)
+        if leverage is not None:
+            evidence = evidence.unless_lost(state.constellation, state.prior, leverage)
         return state.constellation.llr_from_evidence(*evidence.natural(), state.prior)
 
     def _calibrated(self, llr: Tensor, state: EPState, shift: float | Tensor = 0) -> Tensor:
@@ -220,6 +218,11 @@ class EPLoop(EqualizingDetector):
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, damping={self.damping:g}"
+
+
+def _leverage(state: EPState) -> Tensor | None:
+    reception = _reception_of(state)
+    return None if reception is None or reception.estimate is None else reception.estimate.leverage
 
 
 def _reception_of(state: EPState) -> PilotReception | None:

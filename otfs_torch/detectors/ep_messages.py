@@ -36,7 +36,9 @@ _MOST_MIXED_SYMBOLS = 128
 _KEPT_POWERS = (0.99, 0.9, 0.5, 0.1)
 # The log-odds of each against a sound frame. Noise hides the points of a weak frame, and higher
 # odds would weaken its LLRs too.
-_LOST_LOGIT = -4.0
+_LOST_LOGIT = -3.0
+# The log-likelihood that each fitted coefficient of the channel gains on a frame of mere noise.
+_OVERFIT = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +73,14 @@ class Evidence:
         step = weight * (self.estimate if mean is None else self.estimate - mean)
         return Evidence(self.equalizer, step if mean is None else mean + step, self.precision)
 
-    def unless_lost(self, constellation: Constellation, prior: Tensor | None) -> "Evidence":
+    def unless_lost(
+        self, constellation: Constellation, prior: Tensor | None, leverage: Tensor
+    ) -> "Evidence":
         """Weakened for the frames whose estimates do not gather round the constellation's points.
 
         A wrong channel leaves only `c·x` of each symbol, and interference of the power 1 − c². The
         result is the mean of the evidence under a few values of c, by their posterior probability.
+        A channel estimate with this `leverage` `[B]` makes even noise gather, which is discounted.
         """
         error = self.equalizer.spread(self.precision).reciprocal()
         with torch.no_grad():
@@ -88,7 +93,9 @@ class Evidence:
                 known = self.estimate * (amplitude / variance), amplitude.square() / variance
                 fit = constellation.logits_from_evidence(*known, prior).logsumexp(0)
                 scores.append((fit - power(self.estimate) / variance - variance.log()).sum(-1))
-            weights = (torch.stack(scores).unsqueeze(-1) + (kept < 1) * _LOST_LOGIT).softmax(0)
+            fitted = _OVERFIT * self.estimate.shape[-1] * leverage.unsqueeze(-1)
+            odds = (kept < 1) * _LOST_LOGIT - kept * fitted
+            weights = (torch.stack(scores).unsqueeze(-1) + odds).softmax(0)
         precisions = weights / (error + added)
         precision = (kept * precisions).sum(0)
         estimate = self.estimate * ((kept.sqrt() * precisions).sum(0) / precision)
