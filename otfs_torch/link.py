@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -25,7 +25,7 @@ from otfs_torch.channel.response import build_response
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.detectors.ep_loop import EPLoop
-from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator
+from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
 from otfs_torch.estimation.joint import JointEstimator
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
@@ -112,7 +112,9 @@ class Link(nn.Module):
         self.trainable_pulses = trainable_pulses
         self.check_values = check_values
         self._plan_cells()
-        self.num_symbols = len(self._data.index) if precoder is None else precoder.num_symbols
+        self.num_symbols = len(self._data.index)
+        if precoder is not None and "_narrow" not in self._modules:
+            self.num_symbols = precoder.num_symbols
         self.num_bits = self.num_symbols * self.constellation.bits_per_symbol
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -265,24 +267,30 @@ class Link(nn.Module):
 
     @property
     def _waveform(self) -> Waveform:
+        """The one whose cells the pilot lies on and the detector gets."""
+        if (narrow := self._modules.get("_narrow")) is not None:
+            return cast(Waveform, narrow)
         return NAMED[self.waveform] if isinstance(self.waveform, str) else self.waveform
 
     def _plan_cells(self) -> None:
-        grid, waveform = self.grid, self._waveform
+        grid, pilot, precoder, occupied = self.grid, self.pilot, self.precoder, None
+        is_superimposed = isinstance(pilot, SuperimposedPilot)
+        if precoder is not None and pilot is not None and not is_superimposed:
+            self._narrow = precoder.narrowed(self._waveform)
+        waveform = self._waveform
         self._data, model = DataCells(waveform.usable_cells(grid)), None
-        if self.pilot is not None:
-            occupied = None
-            if isinstance(self.pilot, SuperimposedPilot):
-                source = self.precoder or waveform
+        if pilot is not None:
+            if is_superimposed or precoder is not None:
+                source = precoder if is_superimposed and precoder else waveform
                 like = next(iter([*source.parameters(), *source.buffers()]), torch.zeros(0))
                 self._data.to(like.device)
                 occupied = occupied_bins(self._symbol_map(complex_dtype(like.dtype)), like)
-            model = PilotModel(grid, self.pilot, waveform, occupied)
+            model = PilotModel(grid, pilot, waveform, occupied)
             self._data = DataCells(model.is_data)
         self._pilot_model = model
 
     def _symbol_map(self, dtype: torch.dtype) -> SymbolMap:
-        if self.precoder is None:
+        if self.precoder is None or "_narrow" in self._modules:
             return self._waveform.symbol_map(self.grid, self._data)
         return self.precoder.symbol_map(dtype, self._waveform)
 
@@ -297,7 +305,7 @@ class Link(nn.Module):
             raise ValueError(f"{missing} is None, and the link has no pilot to estimate it from")
         if self.check_values:
             check_finite("received", received)
-        if channel is not None:
+        if channel is not None or (self.precoder is not None and self.precoder.needs_channel):
             self._check_channel(channel, received)
         frames = received.reshape(-1, self.grid.num_samples)
         scale = _safe_scale(frames)
@@ -485,7 +493,17 @@ def _check_parts(
         return
     if precoder.grid != grid:
         raise ValueError(f"the precoder was built for {precoder.grid}, and the link has {grid}")
-    if pilot is not None and not isinstance(pilot, SuperimposedPilot):
-        raise ValueError("a pilot would break the precoder's mask; use one or the other")
     if not isinstance(waveform, (OTFS, OFDM) if precoder.supports_ofdm else OTFS):
         raise ValueError("this precoder fills the delay-Doppler grid, so it needs waveform='otfs'")
+    if pilot is None or isinstance(pilot, SuperimposedPilot):
+        return
+    if precoder.narrowed(waveform) is None:
+        raise ValueError(
+            "a pilot would break the precoder's mask; use a SuperimposedPilot, or this pilot "
+            "behind a SubcarrierPrecoder"
+        )
+    if isinstance(estimator, ThresholdEstimator):
+        raise ValueError(
+            "ThresholdEstimator reads whole delays from the grid's rows, and behind a mask they "
+            "fall between the rows; use LMMSEEstimator or JointEstimator"
+        )

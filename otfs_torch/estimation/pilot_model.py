@@ -67,28 +67,27 @@ class PilotModel(nn.Module):
     _products: Tensor
     _product_weights: Tensor
     is_superimposed = False
+    _waveform = Waveform()  # A pickle of an earlier release has none.
 
     def __init__(
         self, grid: Grid, pilot: Pilot, waveform: Waveform, occupied: Tensor | None = None
     ) -> None:
         super().__init__()
         self.grid, self._waveform_name = grid, waveform.name
-        # The link owns the pilot, whose weights must appear only once.
+        # The link owns these two, whose weights must appear only once.
         self.pilot: Pilot
-        vars(self)["pilot"] = pilot
+        vars(self).update(pilot=pilot, _waveform=waveform)
         usable = waveform.usable_cells(grid)
         occupied = torch.ones(grid.num_cells, dtype=torch.bool) if occupied is None else occupied
         if isinstance(pilot, SuperimposedPilot):
             self.is_superimposed = True
-            values, reserved = pilot.chirp(grid, occupied), torch.zeros_like(usable)
+            values, reserved, window = pilot.chirp(grid, occupied), torch.zeros_like(usable), usable
         else:
-            values, reserved = pilot.pattern(grid, waveform.name)
-            _check_pattern(pilot, usable, values, reserved)
+            values, reserved, window = _placed_pattern(pilot, grid, waveform)
         if 2 * pilot.max_doppler > grid.num_samples:
             raise ValueError(f"max_doppler is in bins, and {pilot.max_doppler:g} cannot be sampled")
         self._is_fixed = not (isinstance(pilot, nn.Module) or values.requires_grad)
-        values, reserved = values.detach().cpu().to(torch.complex128), reserved.cpu()
-        is_data, window = usable & ~reserved, pilot.window(grid, reserved)
+        values, is_data = values.detach().cpu().to(torch.complex128), usable & ~reserved
         # Enough rays to match Jakes fading to within `_DOPPLER_REST`.
         dopplers = pilot.max_doppler * jakes_nodes(pilot.max_doppler, spare=6)
         check_memory(
@@ -155,7 +154,9 @@ class PilotModel(nn.Module):
         """The pilot's `pattern` as it is now, with its gradient. `pilot` stands in for it."""
         if self._is_fixed:
             return from_pairs(self._values, dtype)
-        values = (pilot or self.pilot).pattern(self.grid, self._waveform_name)[0]
+        grid, waveform = self.grid, self._waveform
+        values = (pilot or self.pilot).pattern(waveform.pilot_grid(grid), self._waveform_name)[0]
+        values = waveform.from_pilot_grid(values, grid)
         return values.to(self._values.device, complex_dtype(dtype))
 
     def time_basis(self, dtype: torch.dtype) -> Tensor:
@@ -236,17 +237,22 @@ def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:
     return basis.mT @ correlation[(lags.unsqueeze(-1) - lags) % len(occupied)] @ basis
 
 
-def _check_pattern(pilot: Pilot, usable: Tensor, values: Tensor, reserved: Tensor) -> None:
-    name = f"{type(pilot).__name__}.pattern"
-    shape = usable.shape
+def _placed_pattern(pilot: Pilot, grid: Grid, waveform: Waveform) -> tuple[Tensor, Tensor, Tensor]:
+    """The pilot's values, reserved cells and window, checked and on the waveform's cells."""
+    name, own = f"{type(pilot).__name__}.pattern", waveform.pilot_grid(grid)
+    values, reserved = pilot.pattern(own, waveform.name)
+    shape = torch.Size(waveform.cell_shape(own))
     if values.shape != shape or reserved.shape != shape or reserved.dtype != torch.bool:
         raise ValueError(
             f"{name} must give values and a bool mask of shape {list(shape)}, got "
             f"{list(values.shape)} and {reserved.dtype} of shape {list(reserved.shape)}"
         )
     check_finite(f"the values of {name}", values)
-    if values.cpu()[~usable].any():
+    parts = values, reserved.cpu(), pilot.window(own, reserved.cpu())
+    values, reserved, window = (waveform.from_pilot_grid(part, grid) for part in parts)
+    if values.cpu()[~waveform.usable_cells(grid)].any():
         raise ValueError(f"{name} puts a pilot in cells that must stay 0, such as the zero padding")
+    return values, reserved, window
 
 
 def _delay_basis(pilot: Pilot) -> tuple[int, Tensor, Tensor]:

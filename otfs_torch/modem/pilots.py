@@ -102,7 +102,9 @@ class EmbeddedPilot(_Fixed):
     its amplitude is `√G·10^(boost_db/20)`. See Raviteja, Phan and Hong, "Embedded Pilot-Aided
     Channel Estimation for OTFS in Delay-Doppler Channels".
 
-    It needs an OTFS link without a precoder, room for the guard, and `max_doppler ≤ N/2`.
+    It needs an OTFS link, room for the guard, and `max_doppler ≤ N/2`. Its one precoder is
+    `SubcarrierPrecoder`, on whose narrow grid it then lies. Data leaks into the guard there, since
+    delays fall between the narrow rows, and counts as noise.
     `pattern(grid)` gives the values and the bool mask of the guard, both `[M, N]`.
 
     Args:
@@ -171,7 +173,8 @@ class ScatteredPilot(_Fixed):
     Subcarrier m of symbol n has a pilot where `spacing` divides `m − n`. Its value is the chirp
     `10^(boost_db/20)·exp(jπ·m² / (M·spacing))`, which keeps the peak power low.
 
-    It needs an OFDM link without a precoder, and `(max_delay + early_taps + 1)·spacing ≤ M`.
+    It needs an OFDM link, and `(max_delay + early_taps + 1)·spacing ≤ M`. Behind a
+    `SubcarrierPrecoder`, m and M count the allowed subcarriers, by rising frequency.
     `pattern(grid)` gives the values and the bool mask of their cells, both `[N, M]`.
 
     Args:

@@ -60,6 +60,14 @@ class Waveform(MeasuredPart):
             raise ValueError(f"{type(self).__name__} must define usable_cells for padding='zp'")
         return torch.ones(self.cell_shape(grid), dtype=torch.bool)
 
+    def pilot_grid(self, grid: Grid) -> Grid:
+        """The grid that `Pilot.pattern` is asked for; by default the frame's own."""
+        return grid
+
+    def from_pilot_grid(self, cells: Tensor, grid: Grid) -> Tensor:
+        """Values or a mask on the `pilot_grid`, as this waveform's cells."""
+        return cells
+
     def add_prefix(self, body: Tensor, grid: Grid, pulse: Tensor | None = None) -> Tensor:
         """The body to the waveform `[..., T]`; by default `functional.add_prefix`."""
         return functional.add_prefix(body, grid, pulse)
@@ -136,7 +144,7 @@ class OTFS(Waveform):
     ) -> tuple[Tensor, Tensor]:
         lags = (torch.arange(len(lag_power)) + first_lag) % grid.num_delay
         by_row = lag_power.new_zeros(grid.num_delay).index_add(0, lags, lag_power)
-        return _circulant(by_row), _leakage(frequency * grid.symbol_period, grid.num_doppler)
+        return circulant(by_row), _leakage(frequency * grid.symbol_period, grid.num_doppler)
 
 
 @final
@@ -215,9 +223,9 @@ def checked_waveform(waveform: str | Waveform, grid: Grid) -> str | Waveform:
 
 def _leakage(cycles: Tensor, size: int) -> Tensor:
     ramps = tones(cycles, 0, size, torch.complex128)
-    return _circulant(power(torch.fft.fft(ramps, norm="forward")).mean(0))
+    return circulant(power(torch.fft.fft(ramps, norm="forward")).mean(0))
 
 
-def _circulant(first_column: Tensor) -> Tensor:
+def circulant(first_column: Tensor) -> Tensor:
     index = torch.arange(len(first_column))
     return first_column[(index.unsqueeze(-1) - index) % len(index)]

@@ -80,6 +80,13 @@ class Precoder(MeasuredPart):
             lambda body: self.adjoint(functional.zak(body, self.grid)),
         )
 
+    def narrowed(self, waveform: Waveform) -> Waveform | None:
+        """A waveform whose usable cells are this precoder's symbols, or None if there is none.
+
+        Only then can a pilot have cells of its own without breaking the mask.
+        """
+        return None
+
     def _check_symbols(self, symbols: Tensor) -> None:
         check_signal("symbols", symbols, (self.num_symbols,), "data symbols")
 

@@ -42,7 +42,8 @@ class NSLPPrecoder(Precoder):
     nulls hold for every U_k, and P_k is applied by FFTs. Symbols fill column 0 first.
 
     This is the null-space linear precoding of Wang and Xia, "On the Spectrum of OTFS/VOFDM Signals:
-    PSD Analysis and Bandwidth Allocation". It needs an OTFS link without a pilot.
+    PSD Analysis and Bandwidth Allocation". It needs an OTFS link, with no pilot or a
+    `SuperimposedPilot`.
 
     Args:
         grid: `"rcp"`, or any padding of length 0. A prefix per symbol would fill the nulls.

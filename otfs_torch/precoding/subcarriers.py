@@ -5,10 +5,10 @@ from torch import Tensor
 
 from otfs_torch import functional
 from otfs_torch._checks import check_type
-from otfs_torch._tensors import fft, gather, ifft, scatter
 from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
-from otfs_torch.modem.symbol_map import DopplerSpreadMap, SubcarrierMap, SymbolMap
+from otfs_torch.modem.narrow import NarrowOFDM, NarrowOTFS, NarrowOTFSMap
+from otfs_torch.modem.symbol_map import SubcarrierMap, SymbolMap
 from otfs_torch.modem.waveforms import OFDM, Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.masks import check_mask, in_frequency_order
@@ -20,8 +20,8 @@ class SubcarrierPrecoder(Precoder):
     The symbols fill a J × N delay-Doppler grid X row by row. With m_j the allowed subcarriers by
     rising frequency, the time-frequency grid is `X_tf[n, m_j] = ISFFT(X)[n, j]`, and 0 elsewhere.
     In a `Link` with `waveform="ofdm"` the symbols go on those subcarriers directly. Links with
-    disjoint masks are orthogonal, whichever of the two waveforms each has. It needs a link without
-    a pilot.
+    disjoint masks are orthogonal, whichever of the two waveforms each has. An `EmbeddedPilot` or a
+    `ScatteredPilot` lies on the narrow grid, so it obeys the mask too.
 
     Args:
         grid: with `"cp"` padding.
@@ -68,29 +68,13 @@ class SubcarrierPrecoder(Precoder):
     ) -> SymbolMap:
         if isinstance(waveform, OFDM):
             return SubcarrierMap(self.grid, self._cells, even=True)
-        return _NarrowOTFS(self.grid, self._subcarriers)
+        return NarrowOTFSMap(self.grid, self._subcarriers)
+
+    def narrowed(self, waveform: Waveform) -> Waveform:
+        subcarriers = self._subcarriers.cpu()
+        if isinstance(waveform, OFDM):
+            return NarrowOFDM(subcarriers)
+        return NarrowOTFS(subcarriers, self.grid)
 
     def extra_repr(self) -> str:
         return f"{len(self._subcarriers)} of {self.grid.num_delay} subcarriers"
-
-
-class _NarrowOTFS(DopplerSpreadMap):
-    def __init__(self, grid: Grid, subcarriers: Tensor) -> None:
-        super().__init__(grid, len(subcarriers) * grid.num_doppler)
-        self._subcarriers = subcarriers
-        self.num_rows = self.row_period = len(subcarriers)
-        self.num_blocks = grid.num_doppler
-
-    def forward(self, symbols: Tensor) -> Tensor:
-        tf = fft(self.to_blocks(symbols).contiguous())
-        return ifft(scatter(tf, self._subcarriers, self.grid.num_delay)).flatten(-2)
-
-    def adjoint(self, body: Tensor) -> Tensor:
-        tf = fft(body.unflatten(-1, self.grid.shape[::-1]))
-        return self.from_blocks(ifft(gather(tf, self._subcarriers)))
-
-    def resolution(self) -> tuple[int, int]:
-        return super().resolution()[0], self.grid.num_delay
-
-    def in_band(self, values: Tensor) -> Tensor:
-        return gather(values, self._subcarriers)
