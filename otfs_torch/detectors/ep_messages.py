@@ -83,19 +83,18 @@ class Evidence:
         A channel estimate with this `leverage` `[B]` makes even noise gather, which is discounted.
         """
         error = self.equalizer.spread(self.precision).reciprocal()
-        with torch.no_grad():
-            kept = error.new_tensor([1, *_KEPT_POWERS]).view(-1, 1, 1)
-            excess = (power(self.estimate) / (1 + error)).mean(-1, keepdim=True).clamp_min(1)
-            added = torch.where(kept < 1, excess * (1 + error) - kept - error, 0)
-            total = error + added
-            scores = []
-            for amplitude, variance in zip(kept.sqrt(), total, strict=True):
-                known = self.estimate * (amplitude / variance), amplitude.square() / variance
-                fit = constellation.logits_from_evidence(*known, prior).logsumexp(0)
-                scores.append((fit - power(self.estimate) / variance - variance.log()).sum(-1))
-            fitted = _OVERFIT * self.estimate.shape[-1] * leverage.unsqueeze(-1)
-            odds = (kept < 1) * _LOST_LOGIT - kept * fitted
-            weights = (torch.stack(scores).unsqueeze(-1) + odds).softmax(0)
+        kept = error.new_tensor([1, *_KEPT_POWERS]).view(-1, 1, 1)
+        excess = (power(self.estimate) / (1 + error)).mean(-1, keepdim=True).clamp_min(1)
+        added = torch.where(kept < 1, excess * (1 + error) - kept - error, 0)
+        total = error + added
+        scores = []
+        for amplitude, variance in zip(kept.sqrt(), total, strict=True):
+            known = self.estimate * (amplitude / variance), amplitude.square() / variance
+            fit = constellation.logits_from_evidence(*known, prior).logsumexp(0)
+            scores.append((fit - power(self.estimate) / variance - variance.log()).sum(-1))
+        fitted = _OVERFIT * self.estimate.shape[-1] * leverage.unsqueeze(-1)
+        odds = (kept < 1) * _LOST_LOGIT - kept * fitted
+        weights = (torch.stack(scores).unsqueeze(-1) + odds).softmax(0)
         precisions = weights / (error + added)
         precision = (kept * precisions).sum(0)
         estimate = self.estimate * ((kept.sqrt() * precisions).sum(0) / precision)

@@ -261,10 +261,10 @@ class PilotReception:
         noise = left - self.channel_power * self.unknown_share(data) * symbols / cells
         resolved = _RESOLVED_NOISE * self._total
         if self.noise_is_estimated:
-            self.noise_var = torch.maximum(noise, _LEAST_OF_LEFT * left).maximum(resolved).detach()
+            self.noise_var = torch.maximum(noise, _LEAST_OF_LEFT * left).maximum(resolved)
         else:
             chance = _CHANCE_DEVIATIONS * left / math.sqrt(symbols) + resolved
-            self.unexplained = (noise - self.noise_var - chance).clamp_min(0).detach()
+            self.unexplained = (noise - self.noise_var - chance).clamp_min(0)
 
     def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.
