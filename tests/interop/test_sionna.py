@@ -10,7 +10,7 @@ import otfs_torch as ot
 from otfs_torch import interop
 from otfs_torch.experiments import benchmark, load_scenario
 from otfs_torch.interop import CodedLink, LDPCCode
-from otfs_torch.interop.sionna.code_blocks import block_encoder, segment
+from otfs_torch.interop.sionna.code_blocks import block_encoder, segment, segment_payload
 
 pytestmark = pytest.mark.skipif(
     importlib.util.find_spec("sionna") is None, reason="needs the sionna extra"
@@ -172,6 +172,47 @@ def test_sionna_accepts_every_segmentation_and_none_moves_needlessly(phy, monkey
         blocks = math.ceil(length * rate / (8448 if rate >= 1 / 3 else 3840))
         first_release = blocks, math.ceil(length // blocks * rate - 1e-9), length // blocks
         assert cut == first_release or not accepts(*first_release[1:])
+
+
+@pytest.mark.parametrize(("length", "bits"), [(512, 103), (512, 471), (1842, 921), (17_000, 8_501)])
+def test_a_frame_carries_exactly_the_information_bits_asked_for(length, bits):
+    coded = CodedLink(ot.Link(ot.Grid(length // 2, 1)), LDPCCode(information_bits=bits))
+    sent = torch.randint(2, (2, bits))
+    llr = 16.0 * coded.encode(sent) - 8
+    llr[..., : length // 100] = 0
+    assert torch.equal(coded.decode(llr) > 0, sent.bool())
+
+
+def test_a_payload_gives_the_code_of_its_rate():
+    for length, bits, rate in [(1842, 921, 0.5), (25_600, 7_680, 0.3), (40_000, 10_000, 0.25)]:
+        assert segment_payload(length, bits) == segment(length, rate)
+    assert CodedLink(ot.Link(GRID), LDPCCode(0.5, information_bits=256)).num_bits == 256
+
+
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ({"information_bits": 472}, "is rate 0.922; .*103 to 471 fit"),
+        ({"information_bits": 102}, "is rate 0.199; .*103 to 471 fit"),
+        ({"information_bits": 0}, "information_bits must"),
+        ({"information_bits": 257, "rate": 0.5}, "rate=0.5 and information_bits=257 disagree"),
+        ({"rate": None}, "needs a rate or information_bits"),
+    ],
+)
+def test_a_payload_that_cannot_be_is_refused(code, message):
+    with pytest.raises(ValueError, match=message):
+        CodedLink(ot.Link(GRID), LDPCCode(**code))
+
+
+def test_the_last_pass_of_detect_is_what_receive_decodes():
+    scenario = load_scenario("reference-8x8")
+    coded = CodedLink(ot.Link(scenario.grid, ot.QAM(16)), LDPCCode(rounds=2))
+    frames = scenario.draw(4, coded.num_bits, 9)
+    told = scenario.propagate(coded.transmit(frames.bits), frames), frames.channel, frames.noise_var
+    passes = coded.detect(*told)
+    assert passes.shape == (3, 4, 256)
+    assert torch.equal(passes[0], coded.link.receive(*told))
+    assert torch.equal(coded.decode(passes[-1]), coded.receive(*told))
 
 
 def test_the_codeword_is_sionnas_in_another_order(phy):

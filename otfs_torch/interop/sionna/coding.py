@@ -9,10 +9,18 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._checks import check_bits, check_number, check_steps, check_type
+from otfs_torch._checks import check_bits, check_count, check_number, check_steps, check_type
+from otfs_torch._config.classes import parameters_of
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.interop._extras import import_sionna
-from otfs_torch.interop.sionna.code_blocks import block_encoder, segment
+from otfs_torch.interop.sionna.code_blocks import (
+    HIGHEST_RATE,
+    LOWEST_RATE,
+    Segmentation,
+    block_encoder,
+    segment,
+    segment_payload,
+)
 from otfs_torch.link import Link
 
 _LARGEST_LLR = 20.0
@@ -24,25 +32,49 @@ _ITERATIONS_PER_LOOK = 2
 _BITS_PER_CPU_BATCH = 2**15
 
 
+class _Unstated(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+_USUAL_RATE = _Unstated(0.5)
+
+
 @dataclass(frozen=True)
 class LDPCCode:
     """The settings of a 5G NR LDPC code (3GPP TS 38.212). It needs the `sionna` extra.
 
     Args:
-        rate: information bits over coded bits, from 0.2 to 0.92.
+        rate: information bits over coded bits, from 0.2 to 0.92. It is None if only
+            `information_bits` is given.
         iterations: the most steps of belief propagation in one decoding. A block stops early once
             its information bits are all certain and no longer change.
         rounds: how many times the detector runs again, with the decoder's LLRs as its prior.
+        information_bits: exactly this many in each frame, so that the rate follows from the link.
+            A `rate` that is given too must agree with it.
     """
 
-    rate: float = 0.5
+    rate: float | None = _USUAL_RATE
     iterations: int = 20
     rounds: int = 0
+    information_bits: int | None = None
 
     def __post_init__(self) -> None:
-        check_number("rate", self.rate, minimum=0.2, maximum=0.92)
+        if isinstance(self.rate, _Unstated):
+            rate = float(self.rate) if self.information_bits is None else None
+            object.__setattr__(self, "rate", rate)
+        if self.information_bits is not None:
+            bits = check_count("information_bits", self.information_bits)
+            object.__setattr__(self, "information_bits", bits)
+        elif self.rate is None:
+            raise ValueError("a code needs a rate or information_bits, and both are None")
+        if self.rate is not None:
+            check_number("rate", self.rate, minimum=LOWEST_RATE, maximum=HIGHEST_RATE)
         check_steps("iterations", self.iterations)
         check_steps("rounds", self.rounds, 0)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `information_bits` out while it is not set."""
+        return {"information_bits": ...} if self.information_bits is None else {}
 
 
 class CodedLink(nn.Module):
@@ -63,8 +95,7 @@ class CodedLink(nn.Module):
         self.link, self.code = link, LDPCCode() if code is None else code
         check_type("link", link, Link)
         check_type("code", self.code, LDPCCode)
-        codec = self._codec(link.constellation.zeros().device)
-        self.num_bits = codec.blocks * codec.k
+        self.num_bits = self._codec(link.constellation.zeros().device).num_bits
 
     def encode(self, bits: Tensor) -> Tensor:
         """Information bits `[..., num_bits]` to the link's bits `[..., link.num_bits]`."""
@@ -101,6 +132,34 @@ class CodedLink(nn.Module):
             llr = self.link.receive(received, channel, noise_var, prior) - prior
         return self.decode(llr)
 
+    def detect(
+        self,
+        received: Tensor,
+        channel: Channel | None = None,
+        noise_var: float | Tensor | None = None,
+        *,
+        all_layers: bool = False,
+    ) -> Tensor:
+        """The detector's LLRs in each of its P = `rounds + 1` passes, `[P, ..., link.num_bits]`.
+
+        The first pass owes nothing to the code. Each later one has its prior taken off, and
+        `decode` of the last is what `receive` gives. No gradient passes through the decoder. With
+        `all_layers`, each pass gives the LLRs of all the detector's layers, in order.
+        """
+        # A subclass of `Link` may not take the argument.
+        layered = all_layers and "all_layers" in parameters_of(self.link.receive)
+
+        def run(*prior: Tensor) -> Tensor:
+            if layered:
+                return self.link.receive(received, channel, noise_var, *prior, all_layers=True)
+            return self.link.receive(received, channel, noise_var, *prior).unsqueeze(0)
+
+        passes = [run()]
+        for _ in range(self.code.rounds):
+            prior = self._codec(received.device).extrinsic(passes[-1][-1].detach())
+            passes.append(run(prior) - prior)
+        return torch.cat(passes)
+
     def forward(
         self,
         received: Tensor,
@@ -111,17 +170,29 @@ class CodedLink(nn.Module):
         return self.receive(received, channel, noise_var)
 
     def _codec(self, device: torch.device) -> "_Codec":
-        return _codec(self.link.num_bits, self.code.rate, self.code.iterations, device)
+        code = self.code
+        return _codec(self.link.num_bits, code.rate, code.information_bits, code.iterations, device)
 
     def extra_repr(self) -> str:
         return repr(self.code)
 
 
 class _Codec:
-    """Sionna's blocks for one frame length and device. The few bits past the last block are 0."""
+    """Sionna's blocks for one frame length and device.
 
-    def __init__(self, length: int, rate: float, iterations: int, device: torch.device) -> None:
-        self.blocks, self.k, self._n = segment(length, rate)
+    The few bits past the last block are 0, and so are the few that fill it up.
+    """
+
+    def __init__(
+        self,
+        length: int,
+        rate: float | None,
+        bits: int | None,
+        iterations: int,
+        device: torch.device,
+    ) -> None:
+        self.blocks, self.k, self._n = _segmentation(length, rate, bits)
+        self.num_bits = bits or self.blocks * self.k
         ldpc, where = import_sionna().fec.ldpc, {"precision": "single", "device": str(device)}
         self._encoder = block_encoder(self.k, self._n, check_input=False, **where)
         decoder = functools.partial(
@@ -137,10 +208,12 @@ class _Codec:
         self._inverse = self._order.argsort()
 
     def encode(self, bits: Tensor) -> Tensor:
+        bits = nn.functional.pad(bits, (0, self.blocks * self.k - self.num_bits))
         return self._interleaved(self._by_block(self._encoder, bits, self.k, self._n))
 
     def decode(self, llr: Tensor) -> Tensor:
-        return self._by_block(self._to_information, self._deinterleaved(llr), self._n, self.k)
+        filled = self._by_block(self._to_information, self._deinterleaved(llr), self._n, self.k)
+        return filled[..., : self.num_bits]
 
     def extrinsic(self, llr: Tensor) -> Tensor:
         """What the code says of each of the link's bits, without that bit's own LLR."""
@@ -182,6 +255,20 @@ class _Codec:
         if llr.isnan().any():
             raise ValueError(f"llr must not be NaN, got {int(llr.isnan().sum())} that are")
         return llr[..., self._inverse[: self.blocks * self._n]].clamp(-_LARGEST_LLR, _LARGEST_LLR)
+
+
+def _segmentation(length: int, rate: float | None, bits: int | None) -> Segmentation:
+    if bits is None:
+        assert rate is not None
+        return segment(length, rate)
+    cut = segment_payload(length, bits)
+    # Each block may round its share of the rate.
+    if rate is not None and abs(bits - rate * length) >= cut.blocks:
+        raise ValueError(
+            f"rate={rate:g} and information_bits={bits} disagree: in a frame of {length} bits, "
+            f"those are rate {bits / length:.4g}; give one of the two"
+        )
+    return cut
 
 
 _codec = functools.lru_cache(maxsize=32)(_Codec)
