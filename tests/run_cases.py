@@ -24,7 +24,13 @@ SCENARIO = {
 RECIPE = {
     "scenario": SCENARIO,
     "link": {"constellation": "trainable", "detector": {"type": "neural", "iterations": 2}},
-    "training": {"batch_size": 4, "batches_per_epoch": 3, "validation_frames": 8},
+    # At these SNRs so few steps already beat the untrained model, which would otherwise be kept.
+    "training": {
+        "snr_db": [8, 14],
+        "batch_size": 4,
+        "batches_per_epoch": 3,
+        "validation_frames": 8,
+    },
     "trainer": {"max_steps": 8, "accelerator": "cpu"},
     "name": "tiny",
 }

@@ -100,7 +100,7 @@ class TrainingProgress(ProgressBar):
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         step = trainer.global_step
-        if trainer.sanity_checking or step < self._next_line:
+        if (trainer.sanity_checking and step) or step < self._next_line:
             return
         # Without a known end, the lines thin out as the run grows.
         gap = step / 4 if self._steps is None else self._steps / _MOST_VALIDATION_LINES

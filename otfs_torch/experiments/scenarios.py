@@ -36,6 +36,8 @@ from otfs_torch.modem.constellations import QAM
 from otfs_torch.modem.pilots import Pilot
 
 FORMAT_VERSION = 1
+# The block error rate that 5G's link adaptation aims at (TS 38.214, 5.2.2.1).
+TARGET_FER = 0.1
 _BYTES_PER_SAMPLE = 16
 _CELLS_PER_BLOCK = 2**14
 
@@ -53,6 +55,8 @@ class Sweep:
         seed: of the frames. No seed gives frames that training has seen.
         split: `"test"`, or `"validation"` to tune settings on.
         systems: by name, the settings that replace parts of the scenario's plain link.
+        information_bits: in each frame of every coded system, in place of its code's rate.
+        target_fer: the block error rate at which coded systems' Es/N0 and Eb/N0 are reported.
     """
 
     snr_db: tuple[float, ...] = (5.0, 10.0, 15.0, 20.0)
@@ -65,6 +69,8 @@ class Sweep:
     systems: Mapping[str, Mapping[str, Any]] = field(
         default_factory=lambda: {"LMMSE": {"detector": "lmmse"}, "EP": {"detector": "ep"}}
     )
+    information_bits: int | None = None
+    target_fer: float = TARGET_FER
 
     def __post_init__(self) -> None:
         listed: Any = self.snr_db.tolist() if hasattr(self.snr_db, "tolist") else self.snr_db
@@ -81,6 +87,14 @@ class Sweep:
         check_count("max_frames", self.max_frames)
         if self.frames is not None:
             check_count("frames", self.frames)
+        if self.information_bits is not None:
+            check_count("information_bits", self.information_bits)
+        check_fer("target_fer", self.target_fer)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave these settings out while they have their defaults."""
+        optional = {"information_bits": None, "target_fer": TARGET_FER}
+        return {name: ... for name, default in optional.items() if getattr(self, name) == default}
 
 
 @dataclass(frozen=True)
@@ -307,6 +321,12 @@ def anchored(settings: Any, folder: Path, key: str = "") -> Any:
 
 def check_snr(value: float) -> float:
     return check_number("snr_db", value, minimum=-100, maximum=200)
+
+
+def check_fer(name: str, value: float) -> float:
+    if not 0 < check_number(name, value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.1 for 10%, got {value:g}")
+    return float(value)
 
 
 def snr_range(snr_db: float | Sequence[float]) -> tuple[float, float]:

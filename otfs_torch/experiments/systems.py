@@ -1,13 +1,14 @@
 """Links built from a scenario and a few settings."""
 
 import copy
+import dataclasses
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch._checks import check_type, warn
 from otfs_torch._config import Reader, describe
@@ -67,27 +68,71 @@ class System:
 
         Only the bound sees the sent bits.
         """
-        receive, noise_var = self._ends().receive, frames.noise_var if self.known_noise else None
-        told = received, self.channel_for(frames), noise_var
+        receive, told = self._ends().receive, (received, *self._told(frames))
         # A coded link has no layers, and a subclass of `Link` may not take the argument.
         if all_layers and not self.bound and "all_layers" in parameters_of(receive):
             return self.link.receive(*told, all_layers=True)
-        llr = self._bound(frames, received.dtype) if self.bound else receive(*told)
+        llr = self.decode(self._bound(frames, received.dtype)) if self.bound else receive(*told)
         return llr.unsqueeze(0) if all_layers else llr
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """Information bits `[B, num_bits]` to the link's bits `[B, link.num_bits]`."""
+        ends = self._ends()
+        return ends.encode(bits) if isinstance(ends, CodedLink) else bits
+
+    def detect(self, received: Tensor, frames: Frames, *, all_layers: bool = False) -> Tensor:
+        """LLRs of the link's bits before decoding, `[P, B, link.num_bits]`.
+
+        P counts the detector's passes, or all their layers, as for `CodedLink.detect`.
+        """
+        ends = self._ends()
+        if self.bound:
+            return self._bound(frames, received.dtype).unsqueeze(0)
+        if isinstance(ends, CodedLink):
+            return ends.detect(received, *self._told(frames), all_layers=all_layers)
+        llr = self.receive(received, frames, all_layers=all_layers)
+        return llr if all_layers else llr.unsqueeze(0)
+
+    def decode(self, llr: Tensor) -> Tensor:
+        """The link's LLRs `[B, link.num_bits]` to the information bits' `[B, num_bits]`."""
+        ends = self._ends()
+        return ends.decode(llr) if isinstance(ends, CodedLink) else llr
 
     def channel_for(self, frames: Frames) -> Channel | None:
         """The channel that the link is told of."""
         return frames.channel if self.known_channel or self.link.pilot is None else None
 
+    def _told(self, frames: Frames) -> tuple[Channel | None, Tensor | None]:
+        return self.channel_for(frames), frames.noise_var if self.known_noise else None
+
     def _ends(self) -> Link | CodedLink:
         return self.link if self.code is None else CodedLink(self.link, self.code)
 
     def _bound(self, frames: Frames, dtype: torch.dtype) -> Tensor:
-        ends, constellation = self._ends(), self.link.constellation
-        symbols = constellation(frames.bits if isinstance(ends, Link) else ends.encode(frames.bits))
+        constellation = self.link.constellation
+        symbols = constellation(self.encode(frames.bits))
         operator = self.link.operator(frames.channel, dtype)
-        llr = matched_filter_llr(operator, constellation, symbols, frames.noise, frames.noise_var)
-        return llr if isinstance(ends, Link) else ends.decode(llr)
+        return matched_filter_llr(operator, constellation, symbols, frames.noise, frames.noise_var)
+
+
+def with_payload(system: System, scenario: Scenario) -> System:
+    """`system` with the sweep's `information_bits` in place of its code's rate."""
+    bits, code = scenario.benchmark.information_bits, system.code
+    if bits is None or code is None:
+        return system
+    if code.information_bits not in (None, bits):
+        raise ValueError(
+            f"its code has information_bits={code.information_bits}, and "
+            f"benchmark.information_bits holds every coded system at {bits}"
+        )
+    return dataclasses.replace(
+        system, code=dataclasses.replace(code, rate=None, information_bits=bits)
+    )
+
+
+def has_own_pilot(link: Link) -> bool:
+    """Whether the link's pilot has weights, which makes it a part of the model."""
+    return isinstance(link.pilot, nn.Module) and bool(list(link.pilot.parameters()))
 
 
 def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> System:
@@ -108,7 +153,8 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     """The scenario's plain link, with `settings` replacing arguments of `Link`.
 
     `model` names a model whose parts to start from. A part that `settings` also names is built
-    anew, and takes the model's weights that it shares.
+    anew, and takes the model's weights that it shares. The pilot is the scenario's, unless the
+    model's has weights.
     """
     settings = dict(settings)
     source = settings.pop("model", None)
@@ -136,9 +182,11 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         defaults.update({name: getattr(model, name) for name in _MODEL_PARTS})
         defaults.update(model.constructor_arguments(), waveform=model.waveform)
         defaults.update(trainable_pulses=model.trainable_pulses)
-        if arguments.get("pilot", scenario.pilot) is None:
+        if has_own_pilot(model):
+            defaults["pilot"] = model.pilot
+        if arguments.get("pilot", defaults["pilot"]) is None:
             defaults["estimator"] = None
-        if model.pilot is not None and scenario.pilot is None and "pilot" not in arguments:
+        if model.pilot is not None and defaults["pilot"] is None and "pilot" not in arguments:
             lost = (
                 "the model was trained to estimate the channel, and here it has no pilot and gets "
                 "the true one; give the scenario or the system a pilot, or write pilot: null"

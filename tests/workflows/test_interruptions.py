@@ -47,7 +47,10 @@ SWEEP = scenario(
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
-    return train(STOPPABLE, tmp_path_factory.mktemp("unbroken"))
+    folder = train(STOPPABLE, tmp_path_factory.mktemp("unbroken"))
+    # Any two runs that kept their untrained models would agree.
+    assert ot.model_info(folder)["step"] == 8
+    return folder
 
 
 @pytest.fixture(scope="module")
@@ -120,6 +123,17 @@ def test_training_resumes_under_other_schedules_and_with_dropout(monkeypatch, op
         ot.load_model(run, detector=own_parts.Scaled()).state_dict() for run in ("r", "unbroken")
     ]
     torch.testing.assert_close(*best, rtol=0, atol=0)
+
+
+def test_a_resumed_run_remembers_that_the_untrained_model_is_the_best():
+    callbacks = [own("Poison", step=1, through="sign"), own("SignalAtStep")]
+    changes = {"link": {"detector": own("Scaled", start=0.2)}, "trainer.callbacks": callbacks}
+    argv = ["train", write("r.yaml", recipe({**changes, "benchmark": False})), "--out", "r"]
+    assert finish(start(argv, "log", {"SIGNAL": "SIGKILL", "AT": "4"})) == -signal.SIGKILL
+    assert main([*argv, "--resume"]) == 0
+    assert ot.model_info("r")["step"] == 0
+    assert ot.load_model("r", detector=own_parts.Scaled()).detector.gain == torch.tensor(0.2)
+    assert last_weights("r")["link.detector.gain"] < 0
 
 
 def test_a_run_that_stopped_early_trains_no_further():

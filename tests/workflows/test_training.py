@@ -29,6 +29,8 @@ pytestmark = [
     pytest.mark.usefixtures("no_drawing"),
     pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)"),
 ]
+# Without validation the last weights are kept, even if they are worse than the first.
+LAST_WEIGHTS = {"trainer.limit_val_batches": 0}
 
 
 @pytest.fixture(scope="module")
@@ -63,8 +65,8 @@ def test_a_run_leaves_its_model_results_plots_and_record(finished):
     info = ot.model_info(finished)
     assert info["recipe"]["training"]["learning_rate"] == 3e-3
     assert info["environment"]["lightning"] == lightning.__version__
-    # Two whole epochs, and the two steps that are left.
-    assert len(logged(finished, "val_score")) == 3
+    # The untrained model, two whole epochs, and the two steps that are left.
+    assert len(logged(finished, "val_score")) == 4
     assert info["val_score"] == pytest.approx(min(logged(finished, "val_score")))
 
 
@@ -81,9 +83,9 @@ def test_the_best_model_is_kept_and_not_the_last():
     folder = quick({"link": {"detector": own("Scaled", start=0.2)}, "trainer.callbacks": [ruin]})
     scores, info = logged(folder, "val_score"), ot.model_info(folder)
     assert info["step"] == 6
-    assert scores[1] < scores[0] < scores[2]
+    assert scores[2] < scores[1] < scores[0] < scores[3]
     link = ot.load_model(folder, detector=own_parts.Scaled())
-    module = Autoencoder(link, scenario(), batch_size=4, validation_frames=8)
+    module = Autoencoder(link, scenario(), **recipe()["training"])
     (again,) = lightning.Trainer(accelerator="cpu", **QUIET).validate(module, verbose=False)
     assert again["val_score"] == pytest.approx(min(scores), rel=1e-5)
 
@@ -125,6 +127,7 @@ def test_a_users_own_checkpoint_resumes_with_weights_only():
 )
 def test_fine_tuning_moves_all_but_the_frozen_parts(finished, freeze, expected):
     changes = {"link": {"model": str(finished)}, "training.freeze": freeze, "trainer.max_steps": 2}
+    changes |= LAST_WEIGHTS
     assert moved(ot.load_model(finished), ot.load_model(quick(changes))) == expected
 
 
@@ -145,7 +148,7 @@ def test_a_model_is_found_beside_its_recipe_from_anywhere(finished):
 def test_a_shipped_model_is_fine_tuned_by_name_even_beside_a_folder_of_that_name():
     Path("notch-32x16").mkdir()
     changes = {"scenario": "notch-32x16", "link": {"model": "notch-32x16"}}
-    tuned = ot.load_model(quick({**changes, "trainer.max_steps": 1}))
+    tuned = ot.load_model(quick({**changes, **LAST_WEIGHTS, "trainer.max_steps": 1}))
     shipped = ot.load_model("Notch-32x16")
     distances = [
         (a - b).abs().max() for a, b in zip(tuned.parameters(), shipped.parameters(), strict=True)

@@ -32,11 +32,11 @@ from otfs_torch.experiments.runs import (
 )
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, Sweep, anchored, load_scenario
 from otfs_torch.experiments.sweeps.conditions import CalibrationWarning
-from otfs_torch.experiments.sweeps.fairness import warn_of_channel, warn_of_system
+from otfs_torch.experiments.sweeps.fairness import warn_of_channel, warn_of_payloads, warn_of_system
 from otfs_torch.experiments.sweeps.measuring import NUM_FIGURES, empty_point, measure, tally
 from otfs_torch.experiments.sweeps.records import changed_systems, full_description, record_systems
 from otfs_torch.experiments.sweeps.results import RESULTS_FILE, Point, Results, load_results
-from otfs_torch.experiments.systems import System, build_system
+from otfs_torch.experiments.systems import System, build_system, with_payload
 from otfs_torch.link import Link
 from otfs_torch.model_files import save_model
 
@@ -93,6 +93,7 @@ def benchmark(
     chosen = scenario.benchmark.systems if systems is None else anchored(systems, Path())
     built = build_systems(scenario, chosen, device)
     warn_of_channel(scenario, [system.link for system in built.values()])
+    warn_of_payloads(scenario, built)
     folder = None if out is None else Path(out).expanduser()
     recorded, files = record_systems(chosen, built, folder)
     scenario = scenario.with_sweep(systems=recorded)
@@ -127,6 +128,7 @@ def build_systems(
                 system = build_system(scenario, settings, reader.at(name))
         if system.link.grid != scenario.grid:
             raise ValueError(f"{name!r} has {system.link.grid}, and the scenario {scenario.grid}")
+        system = reader.at(name).call(with_payload, system, scenario)
         reader.at(name).call(rehearse, name, system, scenario, device)
         warn_of_system(name, system, scenario, chose_pilot)
         built[name] = system

@@ -1,5 +1,7 @@
 """Warnings for a comparison that would not mean what its scenario says."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -47,6 +49,21 @@ def warn_of_system(name: str, system: System, scenario: Scenario, chose_pilot: b
             f"{name!r} breaks the mask of {scenario.name}: {100 * share:.2g}% of its power is in "
             "forbidden bins, so it is no fair rival of the systems that keep to it"
         )
+
+
+def warn_of_payloads(scenario: Scenario, systems: Mapping[str, System]) -> None:
+    """Warn if one code rate gives unequal payloads. Unequal rates are taken to be meant."""
+    codes = {name: system.code for name, system in systems.items() if system.code is not None}
+    if scenario.benchmark.information_bits is not None and not codes:
+        warn("benchmark.information_bits has no effect, since no system has a code")
+    for rate in sorted({code.rate for code in codes.values() if code.rate is not None}):
+        payloads = {systems[n].num_bits: n for n, code in codes.items() if code.rate == rate}
+        if len(payloads) > 1:
+            listing = ", ".join(f"{name!r} {bits}" for bits, name in sorted(payloads.items()))
+            warn(
+                f"at rate {rate:g} the systems carry unequal information bits a frame ({listing}); "
+                "set benchmark.information_bits to hold them equal"
+            )
 
 
 def warn_of_channel(scenario: Scenario, links: list[Link]) -> None:

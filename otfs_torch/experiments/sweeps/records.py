@@ -11,7 +11,7 @@ from otfs_torch._checks import warn
 from otfs_torch._config import describe
 from otfs_torch._config.describing import UNRECORDED, address_of, describe_as, names_own_class
 from otfs_torch.experiments.runs import changed_keys
-from otfs_torch.experiments.systems import System
+from otfs_torch.experiments.systems import System, has_own_pilot
 from otfs_torch.link import Link
 from otfs_torch.model_files import checksum, is_plain_link
 
@@ -60,7 +60,9 @@ def saved_link(link: Link, path: Path) -> dict[str, Any]:
     """Settings that load `link` from its model file, with the parts that the file cannot build."""
     described = describe_as(Link, link, {}, skip="grid")
     own = {name: part for name, part in described.items() if names_own_class(part)}
-    return {"model": str(path.absolute()), "pilot": described["pilot"], **own}
+    # Unless it is named, a pilot without weights would be the scenario's.
+    pilot = {} if has_own_pilot(link) else {"pilot": described["pilot"]}
+    return {"model": str(path.absolute()), **pilot, **own}
 
 
 def _settings(system: System) -> tuple[dict[str, Any], dict[str, Tensor]]:

@@ -21,6 +21,8 @@ from otfs_torch.experiments.metrics import BitErrorRate, BitwiseMutualInformatio
 from otfs_torch.experiments.scenarios import Scenario, load_scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.training.limits import Limits
+from otfs_torch.experiments.training.lost_blocks import BlockMetrics, block_loss
+from otfs_torch.interop import LDPCCode
 from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.link import Link, estimates_channel
 from otfs_torch.model_files import mark_as_trained
@@ -30,7 +32,7 @@ _FINAL_RATE = 0.02
 
 
 class Autoencoder(lightning.LightningModule):
-    """Trains every parameter of a link, end to end, on the bits' cross-entropy.
+    """Trains every parameter of a link, end to end, on the bits' cross-entropy or on lost blocks.
 
     If the detector returns the LLRs of each of its layers, the loss is the mean over all of them.
     Validation scores the last.
@@ -39,6 +41,12 @@ class Autoencoder(lightning.LightningModule):
     is enough. It uses Adam, whose rate falls along a cosine if the trainer has an end. It logs
     `loss`, and `val_loss` (both in bits per bit) and `val_ber`. Loggers also get the learning
     rates, and as hyperparameters the settings of the link, the scenario and the training.
+
+    With a `code`, a frame of cross-entropy c bits per coded bit has the loss
+    `σ(ln(c/t)/w) + 0.05·c/t`. This is a smooth step at the most cross-entropy t that the code can
+    correct, and a little of c itself, which keeps the LLRs calibrated. No gradient passes through
+    the decoder. Validation decodes, and logs `val_bler` and the information bits' `val_ber`.
+    `val_score` is then `val_bler`, plus less than one block that rises with `val_loss`.
 
     Limits in dB are met by an augmented Lagrangian that needs no weights from you. Their figures
     are logged as `val_papr99_db` and `val_out_of_band_db`, and `val_score`, by which to pick a
@@ -54,11 +62,15 @@ class Autoencoder(lightning.LightningModule):
         max_papr99_db: a limit on the 99th percentile of `spectrum.papr_db`.
         max_out_of_band_db: a limit on the share of the power in the mask's `out_of_band` bands,
             behind the scenario's amplifier if it has one.
+        code: the channel code to train for. Frames then hold `system.num_bits` information bits.
+        known_noise: with False, the link estimates the noise variance from its pilot.
 
     The other arguments are those of `FrameDataModule`.
     """
 
     _arguments: dict[str, Any] | None = None  # A pickle of release 0.1 has none.
+    code: LDPCCode | None = None
+    known_noise = True
 
     def __init__(
         self,
@@ -75,6 +87,8 @@ class Autoencoder(lightning.LightningModule):
         batches_per_epoch: int = 100,
         validation_frames: int = 512,
         seed: int = 0,
+        code: LDPCCode | None = None,
+        known_noise: bool = True,
     ) -> None:
         super().__init__()
         check_type("link", link, Link)
@@ -82,11 +96,15 @@ class Autoencoder(lightning.LightningModule):
         self.scenario = load_scenario(scenario)
         if link.grid != self.scenario.grid:
             raise ValueError(f"the link has {link.grid}, and the scenario {self.scenario.grid}")
+        check_type("known_noise", known_noise, bool)
+        if not known_noise and link.pilot is None:
+            raise ValueError("known_noise is false, and the link has no pilot to estimate it from")
+        self.code, self.known_noise = code, known_noise
         points = self.scenario.benchmark.snr_db
         snr_db = (points[0], points[-1]) if snr_db is None else snr_db
         self.frames = FrameDataModule(
             self.scenario,
-            link.num_bits,
+            self.system.num_bits,
             snr_db,
             batch_size,
             batches_per_epoch,
@@ -109,6 +127,7 @@ class Autoencoder(lightning.LightningModule):
         self._limits = Limits(self.scenario, stated, seed) if stated else None
         self.error_rate = BitErrorRate(check_values=False)
         self.information = BitwiseMutualInformation(check_values=False)
+        self.blocks = None if code is None else BlockMetrics()
         self._arguments = {
             "snr_db": snr_db,
             "learning_rate": learning_rate,
@@ -120,20 +139,31 @@ class Autoencoder(lightning.LightningModule):
             "batches_per_epoch": batches_per_epoch,
             "validation_frames": validation_frames,
             "seed": seed,
+            "code": code,
+            "known_noise": known_noise,
         }
+
+    @property
+    def system(self) -> System:
+        """The link with its code and what it is told, as `benchmark` takes it."""
+        return System(self.link, known_noise=self.known_noise, code=self.code)
 
     def forward(self, frames: Frames, *, all_layers: bool = False) -> Tensor:
         """Send the frames' bits through link and scenario, and return LLRs `[B, num_bits]`.
 
-        With `all_layers` they are `[L, B, num_bits]`, as for `Link.receive`.
+        With `all_layers` they are `[L, B, num_bits]`, as for `Link.receive`. With a code they are
+        the decoder's, and L is 1.
         """
-        received = self.scenario.propagate(self.link.transmit(frames.bits, frames.channel), frames)
-        return System(self.link).receive(received, frames, all_layers=all_layers)
+        _, received = self._send(frames)
+        return self.system.receive(received, frames, all_layers=all_layers)
 
     def training_step(self, frames: Frames, batch_idx: int = 0) -> Tensor:
-        # A subclass's `forward` may not take the argument.
-        layers = {"all_layers": True} if "all_layers" in parameters_of(self.forward) else {}
-        loss = cross_entropy(self(frames, **layers), frames.bits).mean()
+        if self.code is None:
+            # A subclass's `forward` may not take the argument.
+            layers = {"all_layers": True} if "all_layers" in parameters_of(self.forward) else {}
+            loss = cross_entropy(self(frames, **layers), frames.bits).mean()
+        else:
+            loss = self._block_losses(frames, all_layers=True)[0].mean()
         if self.link.check_values and is_readable(loss) and not loss.isfinite():
             raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
         if self._trainer is not None:
@@ -149,9 +179,15 @@ class Autoencoder(lightning.LightningModule):
         return self._limits(self.link, loss, index, self.trainer.strategy.reduce)
 
     def validation_step(self, frames: Frames, batch_idx: int = 0) -> None:
-        llr = self(frames)
+        if self.code is None:
+            llr = self(frames)
+            self.information.update(llr, frames.bits)
+        else:
+            assert self.blocks is not None
+            losses, detected = self._block_losses(frames, all_layers=False)
+            llr = self.system.decode(detected[-1])
+            self.blocks.update(losses[-1], llr, frames.bits)
         self.error_rate.update(llr, frames.bits)
-        self.information.update(llr, frames.bits)
 
     def test_step(self, frames: Frames, batch_idx: int = 0) -> None:
         self.validation_step(frames)
@@ -229,6 +265,17 @@ class Autoencoder(lightning.LightningModule):
         """One line for each stated limit that the link breaks, on the validation frames."""
         return [] if self._limits is None else self._limits.unmet(self.link)
 
+    def _send(self, frames: Frames) -> tuple[Tensor, Tensor]:
+        """The link's bits, and the received waveforms."""
+        bits = self.system.encode(frames.bits)
+        return bits, self.scenario.propagate(self.link.transmit(bits, frames.channel), frames)
+
+    def _block_losses(self, frames: Frames, all_layers: bool) -> tuple[Tensor, Tensor]:
+        """The losses `[P, B]` of `System.detect`'s LLRs, and those LLRs."""
+        bits, received = self._send(frames)
+        llr = self.system.detect(received, frames, all_layers=all_layers)
+        return block_loss(llr, bits, frames.bits.shape[-1] / bits.shape[-1]), llr
+
     def _hyperparameters(self) -> dict[str, Any]:
         """Plain data, in which a tensor such as a mask is only named."""
         link = describe_as(Link, self.link, {}, skip="grid")
@@ -236,18 +283,21 @@ class Autoencoder(lightning.LightningModule):
         return {"link": link, "scenario": scenario, "training": describe(self._arguments)}
 
     def _log_metrics(self, stage: str) -> None:
-        values = {
-            f"{stage}_loss": 1 - self.information.compute(),
-            f"{stage}_ber": self.error_rate.compute(),
-        }
-        values[f"{stage}_score"] = values[f"{stage}_loss"]
-        if self._limits is not None:
-            loss, figures = values[f"{stage}_loss"], self._limits.measure(self.link)
-            values[f"{stage}_score"] = self._limits.score(loss, figures)
-            values.update({f"{stage}_{name}": loss.new_tensor(v) for name, v in figures.items()})
-        self.log_dict(values, prog_bar=True, sync_dist=True)
-        self.information.reset()
+        if self.code is None:
+            loss = 1 - self.information.compute()
+            values = {"loss": loss, "ber": self.error_rate.compute(), "score": loss}
+            self.information.reset()
+        else:
+            assert self.blocks is not None
+            values = {**self.blocks.compute(), "ber": self.error_rate.compute()}
+            self.blocks.reset()
         self.error_rate.reset()
+        if self._limits is not None:
+            score, figures = values["score"], self._limits.measure(self.link)
+            values["score"] = self._limits.score(score, figures)
+            values.update({name: score.new_tensor(value) for name, value in figures.items()})
+        named = {f"{stage}_{name}": value for name, value in values.items()}
+        self.log_dict(named, prog_bar=True, sync_dist=True)
 
     def _parameters_of(self, part: str) -> list[nn.Parameter]:
         named = dict(self.link.named_parameters())

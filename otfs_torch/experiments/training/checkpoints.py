@@ -75,11 +75,15 @@ class Keeper(Checkpoint):
             _check_weights(trainer, module)
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
-        if trainer.sanity_checking:
+        # A new run's sanity check is a whole validation, in which the untrained model competes.
+        if trainer.sanity_checking and trainer.global_step:
             return
         _check_weights(trainer, module)
         metrics = {k: float(v) for k, v in trainer.callback_metrics.items() if k.startswith("val_")}
         score, self.scored_step = metrics["val_score"], trainer.global_step
+        if trainer.sanity_checking:
+            for logger in trainer.loggers:
+                logger.log_metrics(metrics, step=0)
         if math.isnan(score):
             raise FloatingPointError(f"the validation score is nan at step {trainer.global_step}")
         if score < self.best_score:

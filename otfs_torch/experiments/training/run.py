@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import math
 import os
 import signal
 import warnings
@@ -26,17 +27,18 @@ from otfs_torch.experiments.runs import (
     seeded,
 )
 from otfs_torch.experiments.sweeps.benchmarking import build_systems, rehearse, run_sweep
-from otfs_torch.experiments.sweeps.fairness import warn_of_channel, warn_of_system
+from otfs_torch.experiments.sweeps.fairness import warn_of_channel, warn_of_payloads, warn_of_system
 from otfs_torch.experiments.sweeps.records import saved_link
-from otfs_torch.experiments.systems import System, build_link
+from otfs_torch.experiments.systems import System, build_link, with_payload
 from otfs_torch.experiments.training.autoencoder import Autoencoder
 from otfs_torch.experiments.training.checkpoints import CHECKPOINT_FILE, Keeper
 from otfs_torch.experiments.training.recipes import Recipe, RecipeLike, load_recipe
 from otfs_torch.experiments.training.trainers import build_trainer, with_defaults
-from otfs_torch.link import Link
 from otfs_torch.model_files import MODEL_FILE, model_info
 
 LEARNED = "learned"
+# The seed is the recipe's own key, and records from before `known_noise` must stay as they are.
+_UNWRITTEN = ("seed", "known_noise")
 _HARMLESS_WARNINGS = (
     # Frames are drawn on the device, where loader workers would only slow them down.
     "does not have many workers",
@@ -90,6 +92,12 @@ def train(
         autoencoder = _autoencoder(recipe, reader)
         plain = build_link(recipe.scenario, {}, Reader(recipe.scenario.source))
         rivals = _rivals(recipe)
+        systems = {
+            **rivals,
+            LEARNED: reader.at("training").call(_learned, recipe, autoencoder, rivals),
+        }
+        if autoencoder.code is not None:
+            info["code"] = describe(autoencoder.code)
         folder = Path("runs" if out is None else out).expanduser()
         trainer, keeper = build_trainer(recipe.trainer, folder, info, reader.at("trainer"))
         autoencoder.trainer = trainer
@@ -100,7 +108,9 @@ def train(
                 folder = new_folder(recipe.name)
                 trainer, keeper = build_trainer(recipe.trainer, folder, info, reader.at("trainer"))
             _check_start_is_kept(recipe, folder, overwrite, reader)
-            warn_of_channel(recipe.scenario, [autoencoder.link, *(s.link for s in rivals.values())])
+            warn_of_channel(recipe.scenario, [system.link for system in systems.values()])
+            if recipe.benchmark:
+                warn_of_payloads(recipe.scenario, systems)
             sources = [Path(recipe.source), Path(recipe.scenario.source)]
             sources += named_files({**recipe.link, **info["recipe"]["scenario"]["channel"]})
             options = resume, overwrite, sources, trainer.strategy.root_device
@@ -113,7 +123,7 @@ def train(
         unmet = autoencoder.unmet_limits()
         keeper.save(trainer, autoencoder, unmet_limits=unmet)
         if recipe.benchmark:
-            _benchmark(recipe, rivals, trainer, autoencoder.link, folder)
+            _benchmark(recipe, systems, trainer, folder)
         if trainer.is_global_zero:
             links = {"plain": plain, LEARNED: autoencoder.link}
             with unless_locked(folder / "spectrum.png"):
@@ -129,7 +139,7 @@ def _completed(recipe: Recipe) -> Recipe:
     defaults: dict[str, Any] = {
         name: parameter.default
         for name, parameter in inspect.signature(Autoencoder).parameters.items()
-        if parameter.default not in (parameter.empty, None, ()) and name != "seed"
+        if parameter.default not in (parameter.empty, None, ()) and name not in _UNWRITTEN
     }
     training = {**defaults, **recipe.training}
     return dataclasses.replace(recipe, training=training, trainer=with_defaults(recipe.trainer))
@@ -146,8 +156,8 @@ def _autoencoder(recipe: Recipe, reader: Reader) -> Autoencoder:
     )
     reader.at("link").call(autoencoder.configure_optimizers)
     autoencoder.on_fit_start()
-    reader.at("link").call(rehearse, LEARNED, System(link), recipe.scenario)
-    warn_of_system(LEARNED, System(link), recipe.scenario, "pilot" in recipe.link)
+    reader.at("link").call(rehearse, LEARNED, autoencoder.system, recipe.scenario)
+    warn_of_system(LEARNED, autoencoder.system, recipe.scenario, "pilot" in recipe.link)
     return autoencoder
 
 
@@ -164,6 +174,15 @@ def _rivals(recipe: Recipe) -> dict[str, System]:
     return build_systems(scenario, classical)
 
 
+def _learned(recipe: Recipe, autoencoder: Autoencoder, rivals: Mapping[str, System]) -> System:
+    """The link that is trained, as the closing benchmark runs it."""
+    if not recipe.benchmark:
+        return autoencoder.system
+    # Uncoded among coded rivals, it would be in a comparison that means nothing.
+    code = autoencoder.code or next((rival.code for rival in rivals.values()), None)
+    return with_payload(dataclasses.replace(autoencoder.system, code=code), recipe.scenario)
+
+
 def _check_start_is_kept(recipe: Recipe, folder: Path, overwrite: bool, reader: Reader) -> None:
     start = Path(recipe.link.get("model") or "/").resolve()
     if overwrite and start in (folder.resolve(), folder.resolve() / MODEL_FILE):
@@ -177,8 +196,13 @@ def _fit(
 ) -> None:
     """Train, and leave the best weights in the link."""
     checkpoint = keeper.folder / CHECKPOINT_FILE
+    goes_on = resume and checkpoint.is_file()
+    if not goes_on:
+        # This scores the untrained model. Unlike `validate`, it leaves random numbers and
+        # callbacks such as early stopping as they were. A checkpoint holds its result.
+        trainer.num_sanity_val_steps = math.inf
     with _stopping_at_signals(trainer):
-        trainer.fit(autoencoder, ckpt_path=checkpoint if resume and checkpoint.is_file() else None)
+        trainer.fit(autoencoder, ckpt_path=checkpoint if goes_on else None)
     if trainer.enable_validation and keeper.scored_step != trainer.global_step:
         # Training ended between validations, so its last weights have no score yet.
         with _stopping_at_signals(trainer):
@@ -206,22 +230,18 @@ def _stopping_at_signals(trainer: lightning.Trainer) -> Iterator[None]:
 
 
 def _benchmark(
-    recipe: Recipe,
-    rivals: Mapping[str, System],
-    trainer: lightning.Trainer,
-    link: Link,
-    folder: Path,
+    recipe: Recipe, systems: Mapping[str, System], trainer: lightning.Trainer, folder: Path
 ) -> None:
-    scenario = recipe.scenario
-    recorded = {name: scenario.benchmark.systems[name] for name in rivals}
-    # Behind another channel code than its rivals', the comparison would mean nothing.
-    code = next((rival.code for rival in rivals.values()), None)
-    recorded[LEARNED] = saved_link(link, folder / MODEL_FILE)
-    if code is not None:
-        recorded[LEARNED] = {**recorded[LEARNED], "code": describe(code)}
+    scenario, learned = recipe.scenario, systems[LEARNED]
+    settings = saved_link(learned.link, folder / MODEL_FILE)
+    if learned.code is not None:
+        settings["code"] = describe(learned.code)
+    if not learned.known_noise:
+        settings["known_noise"] = False
+    recorded = {name: scenario.benchmark.systems[name] for name in systems if name != LEARNED}
     run_sweep(
-        scenario.with_sweep(systems=recorded),
-        {**rivals, LEARNED: System(link, code=code)},
+        scenario.with_sweep(systems={**recorded, LEARNED: settings}),
+        systems,
         folder if trainer.is_global_zero else None,
         device=trainer.strategy.root_device,
         progress=trainer.progress_bar_callback is not None,
