@@ -20,7 +20,7 @@ from otfs_torch.cli.options import (
     new_parser,
     parse_detector,
     parse_with_overrides,
-    print_table,
+    print_results,
     resumed_record,
 )
 from otfs_torch.model_files import own_parts
@@ -65,7 +65,7 @@ def main(argv: Sequence[str]) -> int:
             progress=True,
         )
         if is_first:
-            print_table(results.table())
+            print_results(results)
             print(f"The results are in {args.out}")
     return 0
 

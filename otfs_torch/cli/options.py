@@ -88,6 +88,14 @@ def parse_detector(text: str) -> Any:
     return parse_yaml(text, "--detector") if text.lstrip().startswith("{") else text
 
 
+def print_results(results: Any) -> None:
+    """Print a benchmark's table, and for coded systems that of its target."""
+    print_table(results.table())
+    if (table := results.target_table()) is not None:
+        print()
+        print_table(table)
+
+
 def print_table(table: Any) -> None:
     """Print a rich table whole, even where the output is narrow or not a terminal."""
     console = rich.console.Console()

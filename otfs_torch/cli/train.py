@@ -8,7 +8,7 @@ from otfs_torch.cli.options import (
     add_run_options,
     new_parser,
     parse_with_overrides,
-    print_table,
+    print_results,
     resumed_record,
 )
 
@@ -41,7 +41,7 @@ def main(argv: Sequence[str]) -> int:
         folder, unmet = error.folder, error
     if rank_and_count()[0] == 0:
         if recipe.benchmark:
-            print_table(load_results(folder).table())
+            print_results(load_results(folder))
         print(f"The model and its results are in {folder}", flush=True)
     if unmet is not None:
         report("error", unmet)

@@ -19,7 +19,9 @@ from otfs_torch.detectors.bounds import matched_filter_llr
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.estimation.estimators import LMMSEEstimator
 from otfs_torch.experiments.frames import Frames
+from otfs_torch.experiments.paddings import PADDING_KEYS, on_grid
 from otfs_torch.experiments.scenarios import Scenario
+from otfs_torch.grid import Grid
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
@@ -136,9 +138,14 @@ def has_own_pilot(link: Link) -> bool:
 
 
 def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> System:
-    """`settings` holds the arguments of `System` and those that `build_link` takes."""
+    """`settings` holds the arguments of `System`, a padding, and what `build_link` takes."""
+    padding = {key: settings[key] for key in PADDING_KEYS if key in settings}
+    if padding:
+        grid = reader.build(Grid, {**describe(scenario.grid), **padding})
+        scenario = reader.call(on_grid, scenario, grid)
     own = {key: settings[key] for key in _SYSTEM_KEYS if key in settings}
-    link = build_link(scenario, {k: v for k, v in settings.items() if k not in own}, reader)
+    of_link = {k: v for k, v in settings.items() if k not in own and k not in padding}
+    link = build_link(scenario, of_link, reader)
     system = reader.build(System, own, link=link)
     unused: dict[str, object] = {"detector": EPDetector()} if system.bound else {}
     if system.bound or system.known_channel:

@@ -11,6 +11,7 @@ from otfs_torch._checks import check_count, check_type
 from otfs_torch._tensors import complex_dtype
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.experiments.frames import generators
+from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
 from otfs_torch.link import Link
 from otfs_torch.precoding.masks import Band
@@ -77,7 +78,7 @@ def measure_transmitter(
         >>> 9 < measure_transmitter(link, "paths-32x16", frames=500).papr99_db < 12
         True
     """
-    scenario = load_scenario(scenario)
+    scenario = _for_link(link, load_scenario(scenario))
     grid, mask = scenario.grid, scenario.mask
     bins = None if mask is None else mask.bins(grid)
     peaks, means, depths = [], [], []
@@ -128,7 +129,7 @@ def radiated_in_band(sent: Tensor, scenario: Scenario) -> Tensor:
 @torch.no_grad()
 def link_psd(link: Link, scenario: Scenario, dac: DAC | None = None) -> Spectrum:
     """`exact_psd`; for a precoder that adapts, its mean over some of the scenario's channels."""
-    _check_link(link, scenario)
+    scenario = _for_link(link, scenario)
     if link.precoder is None or not link.precoder.needs_channel:
         return exact_psd(link, dac=dac)
     spectra = [
@@ -142,7 +143,7 @@ def sent_frames(
     link: Link, scenario: Scenario, frames: int, seed: int = 0, split: str = "test"
 ) -> Iterator[Tensor]:
     """Seeded waveforms, some `[B, T]` at a time."""
-    _check_link(link, scenario)
+    scenario = _for_link(link, scenario)
     size = max(1, _SAMPLES_AT_ONCE // link.grid.num_samples)
     for start in range(0, check_count("frames", frames), size):
         drawn = draw_input(link, scenario, min(size, frames - start), seed, split, (start,))
@@ -177,7 +178,6 @@ def draw_input(
     return bits, channel.to(like.device)
 
 
-def _check_link(link: Link, scenario: Scenario) -> None:
+def _for_link(link: Link, scenario: Scenario) -> Scenario:
     check_type("link", link, Link)
-    if link.grid != scenario.grid:
-        raise ValueError(f"the link has {link.grid}, and the scenario {scenario.grid}")
+    return on_grid(scenario, link.grid)

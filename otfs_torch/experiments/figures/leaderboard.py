@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from otfs_torch.experiments.figures.plots import plot_error_rates
 from otfs_torch.experiments.sweeps.results import Point, Results
+from otfs_torch.experiments.sweeps.tables import REFERENCE_NOTE, marked_name, target_cells
 
 _TARGET_BER = 1e-3
 _COLUMNS = 3
@@ -28,7 +29,10 @@ def leaderboard_markdown(boards: Sequence[Results]) -> str:
     for results in boards:
         name, description = (results.scenario[key] for key in ("name", "description"))
         parts += [f"### {name}", description and f"{description}."]
-        parts += [_systems_table(results), *results.notes(), _paired_table(results)]
+        parts += [_systems_table(results), _target_table(results)]
+        # Unescaped, the mark would start a list.
+        parts += [f"\\{REFERENCE_NOTE}."] * bool(results.references)
+        parts += [*results.notes(), _paired_table(results)]
     return "\n\n".join(part for part in parts if part) + "\n"
 
 
@@ -44,7 +48,7 @@ def _systems_table(results: Results) -> str:
         milliseconds = 1e3 * sum(point.seconds_per_frame for point in curve) / len(curve)
         rows.append(
             [
-                system,
+                marked_name(results, system),
                 *(markdown_ber(point) for point in curve),
                 beyond if needed is None else f"{needed:.1f}",
                 f"{milliseconds:.2f}",
@@ -52,6 +56,14 @@ def _systems_table(results: Results) -> str:
             ]
         )
     return _markdown(rows)
+
+
+def _target_table(results: Results) -> str:
+    """What each coded system needs for the target block error rate. Empty if there is none."""
+    (_, *headings), *rows = target_cells(results)
+    headings = [heading[0].upper() + heading[1:] for heading in headings]
+    first = f"At {100 * results.target_fer:g}% lost blocks"
+    return _markdown([[first, *headings], ["---", *["--:"] * len(headings)], *rows]) if rows else ""
 
 
 def markdown_ber(point: Point) -> str:

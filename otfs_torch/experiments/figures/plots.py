@@ -8,16 +8,19 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from otfs_torch._checks import check_choice
 from otfs_torch._files import write_atomically
 from otfs_torch.experiments.sweeps.results import Results
+from otfs_torch.experiments.sweeps.tables import REFERENCE_NOTE, marked_name
 
 
 def plot_error_rates(results: Results, ax: Axes | None = None, rate: str = "ber") -> Axes:
     """Draw each system's `"ber"` (with 95% intervals) or `"fer"` over Es/N0 in dB on `ax`.
 
-    A point with no errors is a hollow triangle at its upper bound.
+    A point with no errors is a hollow triangle at its upper bound. The `Results.references` are
+    dashed, and marked in the legend.
     """
     rate = check_choice("rate", rate, ("ber", "fer"))
     ax = new_axes() if ax is None else ax
@@ -26,7 +29,9 @@ def plot_error_rates(results: Results, ax: Axes | None = None, rate: str = "ber"
         seen = [point for point in results.curve(system) if not point.is_upper_bound]
         clean = [point for point in results.curve(system) if point.is_upper_bound]
         snr, values = [point.snr_db for point in seen], [getattr(point, rate) for point in seen]
-        style = "-" if len(handles) < 10 else "--"
+        style = "-" if len(handles) < 10 else "-."  # There are ten colours.
+        if system in results.references:
+            style = "--" if len(handles) < 10 else ":"
         (line,) = ax.plot(snr, values, style, marker=marker, markersize=4, linewidth=1.3)
         colour = line.get_color()
         if rate == "ber":
@@ -42,7 +47,12 @@ def plot_error_rates(results: Results, ax: Axes | None = None, rate: str = "ber"
         ax.set_ylim(bottom=max(ax.get_ylim()[0], min(counted) / 4))
     ax.set_title(str(results.scenario.get("name", "")), parse_math=False)
     ax.grid(which="major", alpha=0.3)
-    add_legend(ax, handles, results.systems, loc="lower left")
+    names = [marked_name(results, system) for system in results.systems]
+    if results.references:
+        handles.append(Line2D([], [], color="grey", linestyle="--", linewidth=1.3))
+        names.append(REFERENCE_NOTE)
+    # A longer handle leaves room for the dashes beside the marker.
+    add_legend(ax, handles, names, loc="lower left", handlelength=3 if results.references else 2)
     return ax
 
 

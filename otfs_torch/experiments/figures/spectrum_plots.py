@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from otfs_torch.experiments.figures.plots import add_legend, new_axes, save_figure
+from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
 from otfs_torch.experiments.transmitters import link_psd, radiated_in_band, sent_frames
 from otfs_torch.link import Link
@@ -58,10 +59,10 @@ def plot_nulls(links: Mapping[str, Link], scenario: ScenarioLike, ax: Axes | Non
     scenario, ax = load_scenario(scenario), new_axes() if ax is None else ax
     if scenario.mask is None:
         raise ValueError(f"the scenario {scenario.name!r} has no mask, so it has no nulls to draw")
-    grid, mask = scenario.grid, scenario.mask.bins(scenario.grid)
-    frequencies = centred_frequencies(len(mask), grid.sample_rate, mask.device)
     for index, link in enumerate(links.values()):
-        radiated = radiated_in_band(_frames(link, scenario), scenario)
+        radiated = radiated_in_band(_frames(link, scenario), on_grid(scenario, link.grid))
+        grid, mask = link.grid, scenario.mask.bins(link.grid)
+        frequencies = centred_frequencies(len(mask), grid.sample_rate, mask.device)
         powers = bin_powers(radiated, grid, mask).mean(0).cpu().double()
         level = decibels((powers / powers[mask].mean()).clamp_min(1e-33)).roll(len(mask) // 2)
         ax.plot(frequencies / _unit(grid.sample_rate)[0], level, ".", ms=2, color=f"C{index}")

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from otfs_torch import functional
 from otfs_torch.experiments.figures import pictures
+from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
 from otfs_torch.experiments.sweeps.benchmarking import SystemLike, build_systems
 from otfs_torch.experiments.systems import System
@@ -42,7 +43,8 @@ def plot_stages(
     scenario = load_scenario(scenario)
     chosen = build_systems(scenario, {"shown": _uncoded({} if system is None else system)})["shown"]
     snr_db = scenario.benchmark.snr_db[-1] if snr_db is None else snr_db
-    link, grid = chosen.link, scenario.grid
+    link, grid = chosen.link, chosen.link.grid
+    scenario = on_grid(scenario, grid)
     like = link.constellation.zeros()
     frames = scenario.draw(1, link.num_bits, snr_db, seed=seed, dtype=like.dtype).to(like.device)
     with torch.no_grad():

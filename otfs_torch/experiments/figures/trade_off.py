@@ -38,7 +38,8 @@ def compare(
 ) -> tuple[dict[str, Contender], dict[str, tuple[float, float, float]]]:
     """Each link at the scenario's highest SNR, and its errors over the last link's."""
     snr_db, plan = scenario.benchmark.snr_db[-1], scenario.with_sweep(**sweep).benchmark
-    results = benchmark(scenario, links, snr_db=[snr_db], frames=frames, progress=True, **sweep)
+    uncoded = scenario.with_sweep(information_bits=None)
+    results = benchmark(uncoded, links, snr_db=[snr_db], frames=frames, progress=True, **sweep)
     contenders = {
         name: Contender(
             link.cpu(),

@@ -19,6 +19,7 @@ from otfs_torch._files import unless_locked
 from otfs_torch.experiments.devices import resolve_device
 from otfs_torch.experiments.figures.plots import plot_error_rates, save_figure
 from otfs_torch.experiments.frames import Frames
+from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.progress import Display
 from otfs_torch.experiments.run_files import SCENARIO_RECORD, named_files
 from otfs_torch.experiments.runs import (
@@ -32,7 +33,12 @@ from otfs_torch.experiments.runs import (
 )
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, Sweep, anchored, load_scenario
 from otfs_torch.experiments.sweeps.conditions import CalibrationWarning
-from otfs_torch.experiments.sweeps.fairness import warn_of_channel, warn_of_payloads, warn_of_system
+from otfs_torch.experiments.sweeps.fairness import (
+    warn_of_channel,
+    warn_of_payloads,
+    warn_of_pilot,
+    warn_of_system,
+)
 from otfs_torch.experiments.sweeps.measuring import NUM_FIGURES, empty_point, measure, tally
 from otfs_torch.experiments.sweeps.records import changed_systems, full_description, record_systems
 from otfs_torch.experiments.sweeps.results import RESULTS_FILE, Point, Results, load_results
@@ -95,7 +101,7 @@ def benchmark(
     warn_of_channel(scenario, [system.link for system in built.values()])
     warn_of_payloads(scenario, built)
     folder = None if out is None else Path(out).expanduser()
-    recorded, files = record_systems(chosen, built, folder)
+    recorded, files = record_systems(chosen, built, scenario.grid, folder)
     scenario = scenario.with_sweep(systems=recorded)
     if folder is None or rank_and_count()[0] > 0:
         return run_sweep(scenario, built, None, batch_size, device, progress)
@@ -126,11 +132,12 @@ def build_systems(
             settings = system if isinstance(system, Mapping) else {"detector": system}
             with seeded(scenario.benchmark.seed):
                 system = build_system(scenario, settings, reader.at(name))
-        if system.link.grid != scenario.grid:
-            raise ValueError(f"{name!r} has {system.link.grid}, and the scenario {scenario.grid}")
+        padded = on_grid(scenario, system.link.grid, repr(name))
         system = reader.at(name).call(with_payload, system, scenario)
         reader.at(name).call(rehearse, name, system, scenario, device)
-        warn_of_system(name, system, scenario, chose_pilot)
+        warn_of_system(name, system, padded, chose_pilot)
+        if padded is not scenario:
+            warn_of_pilot(name, system.link, padded)
         built[name] = system
     return built
 
@@ -154,7 +161,7 @@ def run_sweep(
 ) -> Results:
     """The sweep itself. It goes on from the results in `folder`, which the caller holds."""
     runner = _Runner(scenario, systems, batch_size, resolve_device(device))
-    links = {name: full_description(system) for name, system in systems.items()}
+    links = {name: full_description(system, scenario.grid) for name, system in systems.items()}
     results = Results(scenario.settings(), environment(runner.device), links=links)
     results.points = _earlier_points(folder, results)
     sweep, saved_at = scenario.benchmark, time.monotonic()
@@ -198,6 +205,7 @@ class _Runner:
             name: dataclasses.replace(system, link=copy.deepcopy(system.link).to(device).eval())
             for name, system in systems.items()
         }
+        self.padded = {name: on_grid(scenario, each.link.grid) for name, each in systems.items()}
         self.rank, self.ranks = rank_and_count()
         cells = scenario.grid.num_cells
         self.block = scenario.frames_per_block
@@ -231,14 +239,12 @@ class _Runner:
         return figures.cpu()
 
     def measure(self, name: str, snr_db: float, start: int, stop: int, with_nmse: bool) -> Tensor:
-        system = self.systems[name]
-        return measure(
-            name, system, self.scenario, self._draw(system, snr_db, start, stop), with_nmse
-        )
+        frames = self._draw(name, snr_db, start, stop)
+        return measure(name, self.systems[name], self.padded[name], frames, with_nmse)
 
-    def _draw(self, system: System, snr_db: float, start: int, stop: int) -> Frames:
-        sweep = self.scenario.benchmark
-        return self.scenario.numbered_frames(
+    def _draw(self, name: str, snr_db: float, start: int, stop: int) -> Frames:
+        sweep, system = self.scenario.benchmark, self.systems[name]
+        return self.padded[name].numbered_frames(
             range(start, stop),
             system.num_bits,
             snr_db,

@@ -12,7 +12,7 @@ from otfs_torch.detectors.base import Detector
 # Sound receivers stay within a factor of 2 on the shipped scenarios.
 _FAR = 3
 # Errors come in bursts, so fewer than this say nothing either way.
-_FEWEST_ERRORS = 50
+FEWEST_ERRORS = 50
 
 
 class CalibrationWarning(UserWarning):
@@ -25,7 +25,7 @@ def told(link: Mapping[str, Any]) -> str:
         return ""
     distortion = _type_of((link.get("detector") or {}).get("distortion"))
     knows = {
-        "channel": link.get("known_channel") or link.get("bound") or link.get("pilot") is None,
+        "channel": knows_channel(link),
         "noise": link.get("known_noise") or link.get("bound"),
         "amplifier": distortion == "KnownDistortion",
         "distortion power": distortion == "BussgangDistortion",
@@ -33,6 +33,11 @@ def told(link: Mapping[str, Any]) -> str:
         "channel at the sender": _type_of(link.get("precoder")) == "WaterFillingPrecoder",
     }
     return ", ".join(fact for fact, is_known in knows.items() if is_known) or "nothing"
+
+
+def knows_channel(link: Mapping[str, Any]) -> bool:
+    """Whether the system with these settings is told the channel."""
+    return bool(link.get("known_channel") or link.get("bound") or link.get("pilot") is None)
 
 
 def is_overconfident(link: Mapping[str, Any]) -> bool:
@@ -45,8 +50,8 @@ def is_overconfident(link: Mapping[str, Any]) -> bool:
 def is_far(errors: int, limits: tuple[float, float], predicted: float) -> bool:
     """Whether `predicted` lies far outside the 95% `limits` on the expected `errors`."""
     if errors > predicted:
-        return errors >= _FEWEST_ERRORS and limits[0] > _FAR * predicted
-    return predicted > _FAR * max(limits[1], _FEWEST_ERRORS)
+        return errors >= FEWEST_ERRORS and limits[0] > _FAR * predicted
+    return predicted > _FAR * max(limits[1], FEWEST_ERRORS)
 
 
 def _type_of(part: Any) -> str:

@@ -11,6 +11,7 @@ from otfs_torch._tensors import power
 from otfs_torch.channel.descriptions import Channel, Paths
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
+from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.transmitters import sent_frames
@@ -68,6 +69,21 @@ def warn_of_payloads(scenario: Scenario, systems: Mapping[str, System]) -> None:
 
 def warn_of_channel(scenario: Scenario, links: list[Link]) -> None:
     """Warn of the error floors that the scenario's channel causes at its highest SNR."""
+    for grid in dict.fromkeys(link.grid for link in links):
+        _warn_of_floors(on_grid(scenario, grid), [link for link in links if link.grid == grid])
+
+
+def warn_of_pilot(name: str, link: Link, padded: Scenario) -> None:
+    """Warn if a system with its own padding names a pilot whose limit is in the scenario's bins."""
+    _, doppler = padded.channel.limits(padded.grid)
+    if link.pilot is not None and doppler > link.pilot.max_doppler:
+        warn(
+            f"with the padding of {name!r}, Doppler shifts reach {doppler:.3g} of its bins and "
+            f"pass its pilot's max_doppler={link.pilot.max_doppler:g}"
+        )
+
+
+def _warn_of_floors(scenario: Scenario, links: list[Link]) -> None:
     grid, sweep = scenario.grid, scenario.benchmark
     count = max(1, _SAMPLES_TO_PROBE // grid.num_samples)
     frames = scenario.draw(count, 1, sweep.snr_db[-1], seed=sweep.seed, split=sweep.split)

@@ -11,11 +11,11 @@ from otfs_torch.channel.response import to_taps
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.metrics import cross_entropy
 from otfs_torch.experiments.scenarios import Scenario
-from otfs_torch.experiments.sweeps.results import Point
+from otfs_torch.experiments.sweeps.points import Point
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import estimates_channel
 
-_COUNTS = ("bit_errors", "symbol_errors")
+_COUNTS = ("bit_errors", "symbol_errors", "raw_bits", "raw_errors")
 _SUMS = (
     "predicted_errors",
     "cross_entropy",
@@ -23,6 +23,7 @@ _SUMS = (
     "estimate_error",
     "channel_energy",
     "seconds",
+    "raw_predicted_errors",
 )
 NUM_FIGURES = len(_COUNTS) + len(_SUMS)
 
@@ -41,7 +42,8 @@ def measure(
     sent = system.transmit(frames)
     received = scenario.propagate(sent, frames)
     start = _clock(sent.device)
-    llr = system.receive(received, frames)
+    passes = None if system.code is None else system.detect(received, frames)
+    llr = system.receive(received, frames) if passes is None else system.decode(passes[-1])
     seconds = _clock(sent.device) - start
     if llr.isnan().any():
         raise ValueError(f"the system {name!r} returned NaN LLRs")
@@ -50,14 +52,22 @@ def measure(
     refines = estimates_channel(system.link.detector)
     estimates = with_nmse and not (system.bound or refines) and system.channel_for(frames) is None
     zeros = torch.zeros_like(frames.noise_var)
+    raw_bits = raw_errors = raw_predicted = zeros
+    if passes is not None:
+        raw_bits = zeros.double() + system.link.num_bits
+        raw_errors = ((passes[0] > 0) != system.encode(frames.bits)).sum(-1)
+        raw_predicted = _predicted_errors(passes[0])
     figures = [
         wrong.sum(-1),
         wrong.unflatten(-1, (-1, _symbol_width(system))).any(-1).sum(-1),
-        torch.sigmoid(-llr.abs().float()).sum(-1),
+        raw_bits,
+        raw_errors,
+        _predicted_errors(llr),
         cross_entropy(llr.clamp(-1e30, 1e30), frames.bits).sum(-1, dtype=torch.float64),
         power(sent).sum(-1),
         *(_estimate_energies(system, received, frames) if estimates else (zeros, zeros)),
         zeros + seconds / len(frames),
+        raw_predicted,
     ]
     return torch.stack([figure.double() for figure in figures])
 
@@ -69,8 +79,7 @@ def tally(points: Mapping[str, Point], figures: Tensor) -> None:
     for row, point in enumerate(points.values()):
         for name, value in zip(_COUNTS + _SUMS, figures[row].sum(-1).tolist(), strict=True):
             setattr(point, name, getattr(point, name) + (int(value) if name in _COUNTS else value))
-        point.frames += errors.shape[-1]
-        point.frame_errors += int(errors[row].count_nonzero())
+        point.add_frames((errors[row] > 0).numpy())
         point.squared_errors += products[row][row]
         point.largest_burst = max(point.largest_burst, int(errors[row].max()))
         for column, rival in enumerate(points):
@@ -78,6 +87,10 @@ def tally(points: Mapping[str, Point], figures: Tensor) -> None:
             sums = (totals[row], totals[column], *squares, products[row][column])
             before = point.paired.get(rival, (0,) * len(sums))
             point.paired[rival] = tuple(old + new for old, new in zip(before, sums, strict=True))
+
+
+def _predicted_errors(llr: Tensor) -> Tensor:
+    return torch.sigmoid(-llr.abs().float()).sum(-1)
 
 
 def _symbol_width(system: System) -> int:

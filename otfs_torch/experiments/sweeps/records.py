@@ -10,15 +10,17 @@ from torch import Tensor
 from otfs_torch._checks import warn
 from otfs_torch._config import describe
 from otfs_torch._config.describing import UNRECORDED, address_of, describe_as, names_own_class
+from otfs_torch.experiments.paddings import PADDING_KEYS
 from otfs_torch.experiments.runs import changed_keys
 from otfs_torch.experiments.systems import System, has_own_pilot
+from otfs_torch.grid import Grid
 from otfs_torch.link import Link
 from otfs_torch.model_files import checksum, is_plain_link
 
 
-def full_description(system: System) -> dict[str, Any]:
-    """Every setting of `system`, defaults included, and a checksum of its tensors."""
-    settings, tensors = _settings(system)
+def full_description(system: System, grid: Grid) -> dict[str, Any]:
+    """Every setting of `system` in a scenario on `grid`, and a checksum of its tensors."""
+    settings, tensors = _settings(system, grid)
     return dict(json.loads(json.dumps({**settings, "checksum": checksum(tensors)})))
 
 
@@ -34,7 +36,7 @@ def changed_systems(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[s
 
 
 def record_systems(
-    given: Mapping[str, Any], built: Mapping[str, System], folder: Path | None
+    given: Mapping[str, Any], built: Mapping[str, System], grid: Grid, folder: Path | None
 ) -> tuple[dict[str, Any], dict[Path, Link]]:
     """Settings that build each system again, and the model files in `folder` that they need.
 
@@ -43,7 +45,7 @@ def record_systems(
     """
     recorded, files = {}, {}
     for number, (name, system) in enumerate(built.items(), 1):
-        settings, tensors = _settings(system)
+        settings, tensors = _settings(system, grid)
         if isinstance(given[name], Mapping) and _is_plain(given[name]):
             settings = describe(given[name])
         elif folder is not None and not is_plain_link(system.link):
@@ -52,6 +54,7 @@ def record_systems(
             path = folder / f"system-{number}.safetensors"
             files[path] = system.link
             settings = {**describe(system, {}, skip="link"), **saved_link(system.link, path)}
+            settings.update(_padding(system.link, grid))
         recorded[name] = settings
     return recorded, files
 
@@ -65,10 +68,15 @@ def saved_link(link: Link, path: Path) -> dict[str, Any]:
     return {"model": str(path.absolute()), **pilot, **own}
 
 
-def _settings(system: System) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def _padding(link: Link, grid: Grid) -> dict[str, Any]:
+    return {} if link.grid == grid else {key: getattr(link.grid, key) for key in PADDING_KEYS}
+
+
+def _settings(system: System, grid: Grid) -> tuple[dict[str, Any], dict[str, Tensor]]:
     tensors: dict[str, Tensor] = {}
     settings = describe_as(System, system, tensors, skip="link")
     settings.update(describe_as(Link, system.link, tensors, skip="grid"))
+    settings.update(_padding(system.link, grid))
     if not is_plain_link(system.link):
         settings["type"] = address_of(type(system.link))
     return settings, {**tensors, **system.link.state_dict()}

@@ -1,4 +1,4 @@
-"""A benchmark's counts, what follows from them, and their files."""
+"""A benchmark's points, the comparisons between them, and their files."""
 
 import csv
 import dataclasses
@@ -12,15 +12,21 @@ from pathlib import Path
 from typing import Any
 
 from rich.table import Table
-from rich.text import Text
 
 from otfs_torch._checks import nearest
 from otfs_torch._config import Reader
 from otfs_torch._files import unless_locked, write_atomically
-from otfs_torch.experiments.sweeps import conditions
-from otfs_torch.experiments.sweeps.intervals import burst_interval, paired_ratio, unseen_rate
+from otfs_torch.experiments.scenarios import TARGET_FER, check_fer
+from otfs_torch.experiments.sweeps import conditions, tables
+from otfs_torch.experiments.sweeps.crossings import Crossing, Interval, around, crossing, margin
+from otfs_torch.experiments.sweeps.intervals import paired_ratio
+from otfs_torch.experiments.sweeps.points import Point, is_consistent
+from otfs_torch.experiments.sweeps.tables import printed_ber
 
-_FORMAT_VERSION = 1
+__all__ = ["RESULTS_FILE", "Point", "Results", "as_csv_text", "load_results", "printed_ber"]
+
+# Version 2 added `lost` and the raw counts to each point. Their defaults stand in for version 1.
+_FORMAT_VERSION = 2
 _LARGEST_FILE = 2**30
 RESULTS_FILE = "results.json"
 _CSV_COLUMNS = (
@@ -29,129 +35,7 @@ _CSV_COLUMNS = (
     "mutual_information", "bits_per_sample", "throughput", "pilot_overhead", "nmse_db",
     "seconds_per_frame", "code_rate",
 )  # fmt: skip
-
-
-@dataclass
-class Point:
-    """One system at one SNR.
-
-    Attributes:
-        snr_db: Es/N0.
-        bits_per_frame: data bits.
-        bits_per_symbol: the group that counts as a symbol.
-        samples_per_frame: T, prefixes included.
-        pilot_overhead: the share of cells that carry no data.
-        squared_errors: Σ (bit errors of a frame)².
-        largest_burst: the most bit errors in one frame.
-        predicted_errors: how many bit errors the LLRs themselves expect.
-        cross_entropy: of the sent bits under the LLRs, in bits.
-        energy: of the sent waveforms, with prefixes and pilots.
-        estimate_error: Σ|ĝ − g|² of the channel estimate, over a sample of the frames.
-        channel_energy: Σ|g|² over the same frames.
-        seconds: spent in the receiver.
-        paired: for each other system, `[Σa, Σb, Σa², Σb², Σab]` of the bit errors of this one (a)
-            and that one (b), over the frames that both ran.
-        code_rate: of the channel code, if there is one. Bits are then information bits.
-    """
-
-    system: str
-    snr_db: float
-    bits_per_frame: int
-    bits_per_symbol: int
-    samples_per_frame: int
-    pilot_overhead: float = 0.0
-    frames: int = 0
-    bit_errors: int = 0
-    symbol_errors: int = 0
-    frame_errors: int = 0
-    squared_errors: int = 0
-    largest_burst: int = 0
-    predicted_errors: float = 0.0
-    cross_entropy: float = 0.0
-    energy: float = 0.0
-    estimate_error: float = 0.0
-    channel_energy: float = 0.0
-    seconds: float = 0.0
-    paired: dict[str, tuple[int, ...]] = field(default_factory=dict)
-    code_rate: float | None = None
-
-    @property
-    def bits(self) -> int:
-        """The bits sent."""
-        return self.frames * self.bits_per_frame
-
-    @property
-    def ber(self) -> float:
-        """The bit error rate as counted."""
-        return self.bit_errors / self.bits
-
-    @property
-    def is_upper_bound(self) -> bool:
-        """No error was seen, so only `ber_high` says anything."""
-        return self.bit_errors == 0
-
-    @property
-    def ber_low(self) -> float:
-        """The lower end of the 95% interval."""
-        return 0.0 if self.is_upper_bound else self._limits()[0] / self.bits
-
-    @property
-    def ber_high(self) -> float:
-        """The upper end. With no errors it allows for unseen frames that lose half their bits."""
-        if self.is_upper_bound:
-            return unseen_rate(self.frames) / 2
-        return min(1.0, self._limits()[1] / self.bits)
-
-    @property
-    def ser(self) -> float:
-        """The symbol error rate."""
-        return self.symbol_errors * self.bits_per_symbol / self.bits
-
-    @property
-    def fer(self) -> float:
-        """The frame error rate; for a coded system, the block error rate."""
-        return self.frame_errors / self.frames
-
-    @property
-    def mutual_information(self) -> float:
-        """In bits per sent bit; see `BitwiseMutualInformation`."""
-        return 1 - self.cross_entropy / self.bits
-
-    @property
-    def bits_per_sample(self) -> float:
-        """The rate, prefixes included."""
-        return self.bits_per_frame / self.samples_per_frame
-
-    @property
-    def throughput(self) -> float:
-        """The bits per sample that arrive in frames with no error."""
-        return self.bits_per_sample * (1 - self.fer)
-
-    @property
-    def ebn0_db(self) -> float:
-        """Eb/N0 from the energy that was sent, so it pays for prefixes and pilots."""
-        return self.snr_db + 10 * math.log10(self.energy / self.bits)
-
-    @property
-    def nmse_db(self) -> float | None:
-        """The error of the pilot's channel estimate, if the system makes one."""
-        if not self.channel_energy:
-            return None
-        return 10 * math.log10(max(self.estimate_error / self.channel_energy, 1e-30))
-
-    @property
-    def seconds_per_frame(self) -> float:
-        """The receiver's time, set-up and checks included."""
-        return self.seconds / self.frames
-
-    @property
-    def is_miscalibrated(self) -> bool:
-        """Whether `predicted_errors` lies more than a factor of 3 outside the errors' interval."""
-        limits = (0.0, 0.0) if self.is_upper_bound else self._limits()
-        return conditions.is_far(self.bit_errors, limits, self.predicted_errors)
-
-    def _limits(self) -> tuple[float, float]:
-        return burst_interval(self.frames, self.bit_errors, self.squared_errors, self.largest_burst)
+_RAW_COLUMNS = ("raw_bits", "raw_errors", "raw_predicted_errors")
 
 
 @dataclass
@@ -175,6 +59,18 @@ class Results:
     def systems(self) -> list[str]:
         """Their names, in the benchmark's order."""
         return list(dict.fromkeys(point.system for point in self.points))
+
+    @property
+    def references(self) -> list[str]:
+        """The systems that were told the channel, if any other had to estimate it."""
+        described = [system for system in self.systems if system in self.links]
+        told = [system for system in described if conditions.knows_channel(self.links[system])]
+        return told if told != described else []
+
+    @property
+    def target_fer(self) -> float:
+        """The block error rate at which `targets` compares the coded systems."""
+        return float(self.scenario.get("benchmark", {}).get("target_fer", TARGET_FER))
 
     def curve(self, system: str) -> list[Point]:
         """One system's points by rising SNR."""
@@ -205,6 +101,47 @@ class Results:
                 return before.snr_db + share * (after.snr_db - before.snr_db)
         return None
 
+    def esn0_for(self, system: str, fer: float = TARGET_FER) -> Interval | None:
+        """The Es/N0 in dB at which the frame error rate falls through `fer`, and its 95% limits.
+
+        The rate's probit Φ⁻¹ is interpolated linearly between two neighbouring points. The limits
+        allow for chance in the frames, and for a mild bend of the curve between those points. The
+        result is None unless a point on each side has lost some frames but not all.
+        """
+        found = self._crossing(system, fer)
+        return None if found is None else around(found.esn0_db, margin(found))
+
+    def ebn0_for(self, system: str, fer: float = TARGET_FER) -> Interval | None:
+        """As `esn0_for`, but the Eb/N0 in dB, which pays for code, prefixes and pilot."""
+        found = self._crossing(system, fer)
+        return None if found is None else around(found.ebn0_db, margin(found))
+
+    def gain_db(self, system: str, rival: str, fer: float = TARGET_FER) -> Interval | None:
+        """How many dB of Eb/N0 `rival` needs for `fer` above `system`, and the 95% limits.
+
+        It is positive if `system` is the better one, and None if `ebn0_for` is None for either.
+        The limits pair the frames, so they are closer than those of two separate estimates.
+        """
+        first, second = self._crossing(system, fer), self._crossing(rival, fer)
+        if first is None or second is None:
+            return None
+        return around(second.ebn0_db - first.ebn0_db, margin(first, second))
+
+    def targets(self) -> list[dict[str, Any]]:
+        """For each coded system, its payload and the Es/N0 and Eb/N0 in dB for `target_fer`."""
+        rows = []
+        for system in self.systems:
+            curve = self.curve(system)
+            if not curve or curve[0].code_rate is None:
+                continue
+            row = {"system": system, "information_bits": curve[0].bits_per_frame}
+            row |= {"fer": self.target_fer, "is_reference": system in self.references}
+            for name, find in (("esn0_db", self.esn0_for), ("ebn0_db", self.ebn0_for)):
+                found = find(system, self.target_fer) or (None, None, None)
+                row.update(zip((name, f"{name}_low", f"{name}_high"), found, strict=True))
+            rows.append(row)
+        return rows
+
     def told(self, system: str) -> str:
         """What the system knew without estimating it, such as `"channel, noise"`."""
         return conditions.told(self.links.get(system, {}))
@@ -231,37 +168,11 @@ class Results:
 
     def table(self) -> Table:
         """For `rich.print`, with the `notes` under it."""
-        table = Table(
-            title=Text(str(self.scenario.get("name", ""))),
-            caption=Text("\n".join(f"Note: {note}" for note in self.notes())),
-            caption_justify="left",
-            box=None,
-            pad_edge=False,
-        )
-        estimates = any(point.nmse_db is not None for point in self.points)
-        coded = any(point.code_rate is not None for point in self.points)
-        table.add_column("system", overflow="fold")
-        headings = ["SNR", "BER", "95% interval", "errors", "frames", "FER", "ms/frame"]
-        for heading in headings + ["NMSE dB", "pilot"] * estimates + ["bits/sample"] * coded:
-            table.add_column(heading, justify="right", no_wrap=True)
-        table.add_column("told", overflow="fold")
-        for system in self.systems:
-            for row, point in enumerate(self.curve(system)):
-                nmse = "" if point.nmse_db is None else f"{point.nmse_db:.1f}"
-                table.add_row(
-                    Text("" if row else system),
-                    f"{point.snr_db:g}",
-                    printed_ber(point),
-                    "" if point.is_upper_bound else f"{point.ber_low:.1e} to {point.ber_high:.1e}",
-                    str(point.bit_errors),
-                    str(point.frames),
-                    f"{point.fer:.2g}",
-                    f"{1e3 * point.seconds_per_frame:.2f}",
-                    *[nmse, f"{point.pilot_overhead:.0%}"] * estimates,
-                    *[f"{point.throughput:.3f}"] * coded,
-                    "" if row else self.told(system),
-                )
-        return table
+        return tables.rates_table(self)
+
+    def target_table(self) -> Table | None:
+        """For `rich.print`: the `targets`, or None if no system has a code."""
+        return tables.target_table(self) if self.targets() else None
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write `results.json`, which `load_results` reads, and `results.csv` into `folder`."""
@@ -271,21 +182,24 @@ class Results:
         rows = [point for system in self.systems for point in self.curve(system)]
         # Derived figures are there for other tools; only the counts are read back.
         content["table"] = [
-            {**{name: getattr(row, name) for name in _CSV_COLUMNS}, "told": self.told(row.system)}
+            {
+                **{name: getattr(row, name) for name in _CSV_COLUMNS},
+                "told": self.told(row.system),
+                **{name: getattr(row, name) if row.raw_bits else None for name in _RAW_COLUMNS},
+            }
             for row in rows
         ]
+        content["targets"] = self.targets()
         write_atomically(folder / RESULTS_FILE, json.dumps(content, indent=1))
         text = io.StringIO()
-        writer = csv.DictWriter(text, [*_CSV_COLUMNS, "told"], lineterminator="\n")
+        writer = csv.DictWriter(text, [*_CSV_COLUMNS, "told", *_RAW_COLUMNS], lineterminator="\n")
         writer.writeheader()
         writer.writerows({**row, "system": as_csv_text(row["system"])} for row in content["table"])
         with unless_locked(folder / "results.csv"):
             write_atomically(folder / "results.csv", text.getvalue())
 
-
-def printed_ber(point: Point) -> str:
-    """The BER as the commands print it, or its upper bound if no error was seen."""
-    return f"<{point.ber_high:.1e}" if point.is_upper_bound else f"{point.ber:.2e}"
+    def _crossing(self, system: str, fer: float) -> Crossing | None:
+        return crossing(self.curve(system), check_fer("fer", fer))
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
@@ -302,21 +216,13 @@ def load_results(path: str | os.PathLike[str]) -> Results:
         raise reader.error(f"this is truncated, or is not a results file ({error})") from None
     if not isinstance(content, dict) or "format_version" not in content:
         raise reader.error("this is not an otfs_torch results file")
-    content.pop("table", None)
+    for derived in ("table", "targets"):
+        content.pop(derived, None)
     results = reader.build(Results, reader.without_version(content, _FORMAT_VERSION))
     for index, point in enumerate(results.points):
-        if not _is_consistent(point):
+        if not is_consistent(point):
             raise reader.at(f"points.{index}").error("damaged: its counts contradict each other")
     return results
-
-
-def _is_consistent(point: Point) -> bool:
-    return (
-        min(point.bits_per_frame, point.bits_per_symbol, point.samples_per_frame) > 0
-        and 0 <= point.frame_errors <= point.frames
-        and point.frame_errors <= point.symbol_errors <= point.bit_errors <= point.bits
-        and point.bit_errors <= point.squared_errors <= point.bit_errors * point.largest_burst
-    )
 
 
 def as_csv_text(text: str) -> str:
