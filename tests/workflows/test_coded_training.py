@@ -8,7 +8,8 @@ import lightning
 import own_parts
 import pytest
 import torch
-from run_cases import QUIET, counts, own, recipe, scenario
+from lightning.pytorch.cli import LightningCLI
+from run_cases import QUIET, counts, own, recipe, scenario, write
 
 import otfs_torch as ot
 from otfs_torch._config import Reader, registry
@@ -118,6 +119,18 @@ def test_training_for_a_code_lowers_the_lost_blocks(rounds, precision):
     trainer.fit(module)
     (after,) = trainer.test(module, verbose=False)
     assert after["test_bler"] < 0.6 * before["test_bler"]
+
+
+@needs_sionna
+@pytest.mark.parametrize(("flag", "bits"), [("rounds=1", 16), ("information_bits=20", 20)])
+def test_lightning_cli_builds_a_code(monkeypatch, flag, bits):
+    pytest.importorskip("jsonargparse")
+    monkeypatch.setattr(sys, "argv", ["main.py"])
+    link = {"class_path": "otfs_torch.Link", "init_args": {"grid": scenario()["grid"]}}
+    config = write("c.yaml", {"model": {"link": link, "scenario": scenario()}})
+    arguments = ["--config", config, f"--model.code.{flag}"]
+    cli = LightningCLI(Autoencoder, args=arguments, run=False, seed_everything_default=False)
+    assert cli.model.system.num_bits == bits
 
 
 def test_an_uncoded_recipe_needs_no_sionna_and_records_no_new_setting(monkeypatch):

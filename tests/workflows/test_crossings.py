@@ -59,11 +59,18 @@ def coverage(step, frames, jitter, trials, paired=True):
 
 
 @pytest.mark.parametrize(
-    ("step", "frames", "jitter"), [(2, 200, 0.5), (1, 1000, 0.1), (3, 8000, 1)]
+    ("step", "frames", "jitter"), [(2, 200, 0.5), (1, 1000, 0.1), (1, 4000, 1)]
 )
 def test_the_intervals_cover_the_truth(step, frames, jitter):
     shares, _ = coverage(step, frames, jitter, 600)
     assert all(0.925 < share < 0.985 for share in shares), shares
+
+
+def test_the_intervals_allow_for_the_bend_between_distant_points():
+    # With so many frames, chance alone would cover the truth less than nine times in ten.
+    shares, widths = coverage(3, 8000, 0.1, 300)
+    assert min(shares) >= 0.95
+    assert max(widths) < 0.4
 
 
 def test_pairing_shortens_the_gains_interval_and_old_results_stay_safe():

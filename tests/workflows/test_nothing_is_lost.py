@@ -105,7 +105,8 @@ def test_files_beside_a_run_that_it_did_not_write_stay():
 
 def test_a_model_that_its_scenario_lists_is_trained_again_in_place():
     train(SETTINGS["train"], "r")
-    listed = recipe({"trainer.max_steps": 2, "scenario.benchmark.systems.old": {"model": "r"}})
+    short = {"trainer.max_steps": 2, "trainer.limit_val_batches": 0}
+    listed = recipe({**short, "scenario.benchmark.systems.old": {"model": "r"}})
     assert ot.model_info(train(listed, "r", overwrite=True))["step"] == 2
 
 

@@ -30,13 +30,9 @@ _SETTLED_LLR = 8.0
 _ITERATIONS_PER_LOOK = 2
 # On a CPU, Sionna's decoder is fastest on batches that fit the cache.
 _BITS_PER_CPU_BATCH = 2**15
-
-
-class _Unstated(float):
-    """A default that can be told from the same number given on purpose."""
-
-
-_USUAL_RATE = _Unstated(0.5)
+# An object of its own, so that `is` tells it from a 0.5 that was given on purpose. A subclass of
+# float would do that too, but LightningCLI could not write it to a config file.
+_UNSTATED_RATE = float("0.5")
 
 
 @dataclass(frozen=True)
@@ -53,15 +49,14 @@ class LDPCCode:
             A `rate` that is given too must agree with it.
     """
 
-    rate: float | None = _USUAL_RATE
+    rate: float | None = _UNSTATED_RATE
     iterations: int = 20
     rounds: int = 0
     information_bits: int | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.rate, _Unstated):
-            rate = float(self.rate) if self.information_bits is None else None
-            object.__setattr__(self, "rate", rate)
+        if self.rate is _UNSTATED_RATE:
+            object.__setattr__(self, "rate", 0.5 if self.information_bits is None else None)
         if self.information_bits is not None:
             bits = check_count("information_bits", self.information_bits)
             object.__setattr__(self, "information_bits", bits)
