@@ -1,5 +1,7 @@
 """Warnings for a comparison that would not mean what its scenario says."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Tensor
 
@@ -9,6 +11,7 @@ from otfs_torch._tensors import power
 from otfs_torch.channel.descriptions import Channel, Paths
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
+from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.transmitters import sent_frames
@@ -49,8 +52,38 @@ def warn_of_system(name: str, system: System, scenario: Scenario, chose_pilot: b
         )
 
 
+def warn_of_payloads(scenario: Scenario, systems: Mapping[str, System]) -> None:
+    """Warn if one code rate gives unequal payloads. Unequal rates are taken to be meant."""
+    codes = {name: system.code for name, system in systems.items() if system.code is not None}
+    if scenario.benchmark.information_bits is not None and not codes:
+        warn("benchmark.information_bits has no effect, since no system has a code")
+    for rate in sorted({code.rate for code in codes.values() if code.rate is not None}):
+        payloads = {systems[n].num_bits: n for n, code in codes.items() if code.rate == rate}
+        if len(payloads) > 1:
+            listing = ", ".join(f"{name!r} {bits}" for bits, name in sorted(payloads.items()))
+            warn(
+                f"at rate {rate:g} the systems carry unequal information bits a frame ({listing}); "
+                "set benchmark.information_bits to hold them equal"
+            )
+
+
 def warn_of_channel(scenario: Scenario, links: list[Link]) -> None:
     """Warn of the error floors that the scenario's channel causes at its highest SNR."""
+    for grid in dict.fromkeys(link.grid for link in links):
+        _warn_of_floors(on_grid(scenario, grid), [link for link in links if link.grid == grid])
+
+
+def warn_of_pilot(name: str, link: Link, padded: Scenario) -> None:
+    """Warn if a system with its own padding names a pilot whose limit is in the scenario's bins."""
+    _, doppler = padded.channel.limits(padded.grid)
+    if link.pilot is not None and doppler > link.pilot.max_doppler:
+        warn(
+            f"with the padding of {name!r}, Doppler shifts reach {doppler:.3g} of its bins and "
+            f"pass its pilot's max_doppler={link.pilot.max_doppler:g}"
+        )
+
+
+def _warn_of_floors(scenario: Scenario, links: list[Link]) -> None:
     grid, sweep = scenario.grid, scenario.benchmark
     count = max(1, _SAMPLES_TO_PROBE // grid.num_samples)
     frames = scenario.draw(count, 1, sweep.snr_db[-1], seed=sweep.seed, split=sweep.split)
