@@ -84,6 +84,12 @@ class JointEstimator(ChannelEstimator):
         fit = (2 * matched - _times(gram, mean)).view(shape)
         leverage = reception.leverage(belief.error_var, data)
         reception.account_for((mean.conj() * fit).real.sum((1, 2)), leverage, data)
+        if data is not None:
+            # Soft data cannot tell its own scale from the channel's, and the two would swing
+            # against each other. While much is unknown, the received power settles it.
+            found = (mean.conj() * _times(ideal, mean).view(shape)).real.sum((1, 2))
+            ratio = reception.channel_power / (found + belief.error_var)
+            mean = mean * (ratio ** reception.unknown_share(data).clamp_max(1 / 2)).view(-1, 1, 1)
         error_var = belief.error_var / (1 - leverage) + reception.unexplained
         return JointEstimate(model.channel(mean), error_var, reception.noise_var, leverage, mean)
 
