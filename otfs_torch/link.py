@@ -356,7 +356,7 @@ class Link(nn.Module):
     def _estimate(
         self, reception: PilotReception, prior: Tensor | None, loop_follows: bool = False
     ) -> ChannelEstimate:
-        """The final estimate, or only the first one if an EP `loop_follows` that goes on with it."""
+        """The final estimate, or only the first if an EP `loop_follows` that goes on with it."""
         assert self.estimator is not None
         if self.estimator.every_step and prior is not None:
             data = self.constellation.soft_symbols(prior.to(reception.noise_var.dtype))

@@ -161,7 +161,7 @@ class RayPrior(ChannelPrior):
         return Belief(blocks, True, error_var)
 
     def level_features(self) -> Tensor:
-        """`[2, 1 + L]`: whether a delay is busy, and how strongly, for being empty and each level."""
+        """`[2, 1 + L]`: whether a delay is busy and how strongly, if empty and at each level."""
         height = nn.functional.pad(1 + self._levels.log() / 2, (1, 0))
         return torch.stack(
             [nn.functional.pad(torch.ones_like(self._levels), (1, 0), value=-1), height]

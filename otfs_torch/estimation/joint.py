@@ -28,7 +28,7 @@ class JointEstimator(ChannelEstimator):
     no matrix of the frame's size is built. The estimate is θ's posterior mean under a mixture of
     hypotheses, and its error counts as noise for the detector. Behind a `SuperimposedPilot` it is
     the default, and also finds the noise variance from what is left unexplained. It takes any
-    other `Pilot` too. A detector that is no `EPLoop` gets the channel that `EPDetector()` ends with.
+    other `Pilot` too. A detector that is no `EPLoop` gets the last channel of `EPDetector()`.
 
     `estimator(reception, data=None)` takes a `PilotReception` of B frames to a `ChannelEstimate`,
     whose `channel` is `LowRankTaps` and whose variances are `[B]`. `data` is the symbols' means and

@@ -231,7 +231,7 @@ def _product_tables(grid: Grid, pilot: Pilot, time_basis: Tensor) -> dict[str, T
 
 
 def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:
-    """The inner products `[D, D]` of the delay basis, for a signal that fills the `occupied` bins."""
+    """The inner products `[D, D]` of the delay basis, for a signal on the `occupied` bins."""
     correlation = torch.fft.ifft(occupied.double() / occupied.double().mean())
     lags, basis = torch.arange(len(delay_basis)), delay_basis.to(correlation.dtype)
     return basis.mT @ correlation[(lags.unsqueeze(-1) - lags) % len(occupied)] @ basis

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch._tensors import power
 from otfs_torch.estimation.channel_priors import ChannelPrior, Likelihood, RayPrior
-from otfs_torch.estimation.joint import JointEstimate, JointEstimator
+from otfs_torch.estimation.joint import JointEstimator
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.learned.correction import Correction, check_width, factor, log_feature
 from otfs_torch.modem.constellations import SoftSymbols
@@ -56,7 +56,7 @@ class NeuralEstimator(JointEstimator):
         self, reception: PilotReception, data: SoftSymbols | None = None
     ) -> ChannelEstimate:
         estimate = super().forward(reception, data)
-        assert isinstance(estimate, JointEstimate) and estimate.leverage is not None
+        assert estimate.leverage is not None
         level = reception.channel_power
         features = estimate.error_var / level, estimate.noise_var / level
         outputs = self._trust(reception.unknown_share(data), *features, stage=1)

@@ -79,7 +79,7 @@ class LinkOperator:
         scale: Tensor | None = None,
         check_values: bool = False,
     ) -> Self:
-        """The operator of frames of the shape `batch`, flattened, with the dtype and device of `like`.
+        """The operator of frames of the shape `batch`, flattened, on `like`'s dtype and device.
 
         `scale` `[B]` multiplies the channel.
         """

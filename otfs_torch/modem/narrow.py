@@ -18,7 +18,7 @@ from otfs_torch.modem.waveforms import NAMED, Waveform, circulant
 
 
 class NarrowOTFSMap(DopplerSpreadMap):
-    """Symbols on the `data` cells of a J × N delay-Doppler grid, or on all, sent on J subcarriers."""
+    """Symbols on all cells of a J × N delay-Doppler grid, or on `data`, on J subcarriers."""
 
     def __init__(self, grid: Grid, subcarriers: Tensor, data: DataCells | None = None) -> None:
         size = len(subcarriers) * grid.num_doppler

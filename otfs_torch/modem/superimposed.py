@@ -74,7 +74,7 @@ class SuperimposedPilot(Pilot):
         return chosen.demodulate(self.body(chirp, symbols), grid) * usable, torch.zeros_like(usable)
 
     def chirp(self, grid: Grid, occupied: Tensor) -> Tensor:
-        """The body `[M·N]` that p starts from, with a flat spectrum on the bins that are `occupied`.
+        """The body `[M·N]` that p starts from, with a flat spectrum on the `occupied` bins.
 
         `occupied` is bool, in FFT order, over the frame's bins or those of one padded symbol.
         """

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._tensors import power
-from otfs_torch.channel.response import to_taps
+from otfs_torch.channel.response import build_response, to_taps
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.metrics import cross_entropy
 from otfs_torch.experiments.scenarios import Scenario
@@ -65,7 +65,7 @@ def measure(
         _predicted_errors(llr),
         cross_entropy(llr.clamp(-1e30, 1e30), frames.bits).sum(-1, dtype=torch.float64),
         power(sent).sum(-1),
-        *(_estimate_energies(system, received, frames) if estimates else (zeros, zeros)),
+        *(_estimate_energies(system, sent, received, frames) if estimates else (zeros, zeros)),
         zeros + seconds / len(frames),
         raw_predicted,
     ]
@@ -98,9 +98,18 @@ def _symbol_width(system: System) -> int:
     return system.link.constellation.bits_per_symbol if system.code is None else 1
 
 
-def _estimate_energies(system: System, received: Tensor, frames: Frames) -> tuple[Tensor, Tensor]:
+def _estimate_energies(
+    system: System, sent: Tensor, received: Tensor, frames: Frames
+) -> tuple[Tensor, Tensor]:
     link = system.link
     found = link.estimate_channel(received, frames.noise_var if system.known_noise else None)
+    if link.precoder is not None:
+        # Outside the mask the channel can be neither seen nor of any harm.
+        echo, guess = (
+            build_response(channel, link.grid, sent.shape[:1], sent.dtype).forward(sent)
+            for channel in (frames.channel, found.channel)
+        )
+        return power(guess - echo).sum(-1), power(echo).sum(-1)
     true, estimate = to_taps(frames.channel, link.grid), to_taps(found.channel, link.grid)
     first = min(true.first_lag, estimate.first_lag)
     stop = max(taps.first_lag + taps.taps.shape[-1] for taps in (true, estimate))
