@@ -5,15 +5,17 @@
         --vary "pilot.power: [0.1, 0.12]" "detector.iterations: [6, 10]"
 
 Each system runs with every combination of the settings, on the same frames. Without `--vary`, those
-are the candidates for its EP, MP or MRC detector.
+are the candidates for its EP, MP or MRC detector. With several SNRs, they are ranked by the Eb/N0
+at the scenario's `target_fer`, which also pays for a pilot's boost.
 """
 
 import argparse
 import itertools
+import math
 from typing import Any
 
 from otfs_torch._yaml import overridden, parse_yaml
-from otfs_torch.experiments import benchmark, load_scenario
+from otfs_torch.experiments import Results, Sweep, benchmark, load_scenario
 
 CANDIDATES: dict[str, dict[str, list[Any]]] = {
     "ep": {"iterations": [6, 10, 20], "damping": [0.5, 0.7, 0.9, 1.0]},
@@ -34,11 +36,22 @@ def variants(system: dict[str, Any], grid: dict[str, list[Any]]) -> dict[str, di
     return {str(each): overridden(system, each) for each in settings if each}
 
 
+def ranked(results: Results, name: str, sweep: Sweep) -> tuple[float, str]:
+    points = [point for point in results.points if point.system == name]
+    last = points[-1]
+    counts = f"{last.bit_errors:7} errors {last.frame_errors:5} frames lost"
+    line = f"{counts} {1e3 * last.seconds_per_frame:7.2f} ms  {name}"
+    if len(points) == 1:
+        return last.ber if last.code_rate is None else last.fer, line
+    needed = (results.ebn0_for(name, sweep.target_fer) or [math.inf])[0]
+    return needed, f"{needed:6.2f} dB {line}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenario")
     parser.add_argument("--systems", nargs="*", help="default: all of the scenario's")
-    parser.add_argument("--snr-db", type=float, required=True)
+    parser.add_argument("--snr-db", type=float, nargs="+", required=True)
     parser.add_argument("--frames", type=int, default=2048)
     parser.add_argument("--vary", nargs="*", default=[], help="as 'dotted.key: [values]'")
     args = parser.parse_args()
@@ -49,12 +62,11 @@ def main() -> None:
         candidates = variants({**plain, **scenario.benchmark.systems[name]}, grid)
         if not candidates:
             continue
-        sweep = {"snr_db": [args.snr_db], "frames": args.frames, "split": "validation"}
-        points = benchmark(scenario, candidates, **sweep).points
+        sweep = {"snr_db": args.snr_db, "frames": args.frames, "split": "validation"}
+        results = benchmark(scenario, candidates, **sweep)
         print(name)
-        for point in sorted(points, key=lambda p: p.ber if p.code_rate is None else p.fer):
-            counts = f"{point.bit_errors:7} errors {point.frame_errors:5} frames lost"
-            print(f"  {counts} {1e3 * point.seconds_per_frame:7.2f} ms  {point.system}", flush=True)
+        for _, line in sorted(ranked(results, each, scenario.benchmark) for each in candidates):
+            print(f"  {line}", flush=True)
 
 
 if __name__ == "__main__":
