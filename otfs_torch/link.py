@@ -22,22 +22,21 @@ from otfs_torch.channel.dd_channel import check_channel
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
-from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.detectors.ep_loop import EPLoop
-from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
-from otfs_torch.estimation.joint import JointEstimator
+from otfs_torch.estimation.estimators import ChannelEstimator
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.grid import Grid
 from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.link_parts import check_parts, default_estimator
 from otfs_torch.modem.constellations import QAM, Constellation
 from otfs_torch.modem.layout import Layout, whitened
 from otfs_torch.modem.pilots import Pilot, is_plain_value
 from otfs_torch.modem.pulses import Pulse
 from otfs_torch.modem.superimposed import SuperimposedPilot, occupied_bins
 from otfs_torch.modem.symbol_map import DataCells, SymbolMap
-from otfs_torch.modem.waveforms import NAMED, OFDM, OTFS, Waveform, checked_waveform
+from otfs_torch.modem.waveforms import NAMED, Waveform, checked_waveform
 from otfs_torch.precoding.base import Precoder
 
 
@@ -53,7 +52,8 @@ class Link(nn.Module):
         detector: anything callable as a `Detector` is; `EPDetector()` by default.
         precoder: maps the symbols to the grid, for instance under a spectrum mask.
         pilot: lets `receive` estimate the channel and the noise.
-        estimator: how it does so; `LMMSEEstimator()` by default.
+        estimator: how it does so. The default is `JointEstimator()` behind a `SuperimposedPilot`,
+            and `LMMSEEstimator()` behind any other.
         waveform: `"otfs"`, `"ofdm"` on the same subcarriers, symbols and cyclic prefix, or a
             `Waveform`.
         transmit_pulse: as for `Heisenberg`.
@@ -95,7 +95,7 @@ class Link(nn.Module):
         super().__init__()
         check_type("grid", grid, Grid)
         self.waveform = checked_waveform(waveform, grid)
-        _check_parts(grid, self._waveform, constellation, detector, precoder, pilot, estimator)
+        check_parts(grid, self._waveform, constellation, detector, precoder, pilot, estimator)
         self.grid = grid
         self.constellation = QAM(4) if constellation is None else constellation
         self.detector = EPDetector() if detector is None else detector
@@ -441,69 +441,3 @@ def _safe_scale(frames: Tensor) -> Tensor:
     exponent = (peak.where(peak > 0, 1).log2() / 16).round()
     limit = 7 if real_dtype(frames.dtype) == torch.float32 else 31
     return torch.exp2(-16 * exponent.clamp(-limit, limit))
-
-
-def default_estimator(pilot: Pilot | None) -> ChannelEstimator | None:
-    if pilot is None:
-        return None
-    return JointEstimator() if isinstance(pilot, SuperimposedPilot) else LMMSEEstimator()
-
-
-def estimates_channel(detector: object) -> bool:
-    return isinstance(detector, Detector) and detector.estimates_channel
-
-
-def is_replaced(estimator: ChannelEstimator | None, detector: object) -> bool:
-    """Whether `estimator` does more than the default one, and `detector` would not use it."""
-    is_default = type(estimator) is LMMSEEstimator and not (
-        estimator.rounds or estimator.sparse_doppler
-    )
-    refines = estimates_channel(detector)
-    return refines and estimator is not None and not is_default
-
-
-def _check_parts(
-    grid: Grid,
-    waveform: Waveform,
-    constellation: Constellation | None,
-    detector: Callable[..., Tensor] | None,
-    precoder: Precoder | None,
-    pilot: Pilot | None,
-    estimator: ChannelEstimator | None,
-) -> None:
-    parts = {
-        "constellation": (constellation, Constellation),
-        "precoder": (precoder, Precoder),
-        "pilot": (pilot, Pilot),
-        "estimator": (estimator, ChannelEstimator),
-    }
-    for name, (part, kind) in parts.items():
-        if part is not None:
-            check_type(name, part, kind)
-    if detector is not None and (not callable(detector) or isinstance(detector, type)):
-        raise TypeError(f"detector must be a detector instance or a function, got {detector!r}")
-    if estimator is not None and pilot is None:
-        raise ValueError("an estimator needs a pilot, and pilot is None")
-    if is_replaced(estimator, detector):
-        raise ValueError(
-            "a detector with refine_channel_at estimates the channel itself, so the estimator "
-            f"{estimator!r} would be ignored; leave one of the two out"
-        )
-    if precoder is None:
-        return
-    if precoder.grid != grid:
-        raise ValueError(f"the precoder was built for {precoder.grid}, and the link has {grid}")
-    if not isinstance(waveform, (OTFS, OFDM) if precoder.supports_ofdm else OTFS):
-        raise ValueError("this precoder fills the delay-Doppler grid, so it needs waveform='otfs'")
-    if pilot is None or isinstance(pilot, SuperimposedPilot):
-        return
-    if precoder.narrowed(waveform) is None:
-        raise ValueError(
-            "a pilot would break the precoder's mask; use a SuperimposedPilot, or this pilot "
-            "behind a SubcarrierPrecoder"
-        )
-    if isinstance(estimator, ThresholdEstimator):
-        raise ValueError(
-            "ThresholdEstimator reads whole delays from the grid's rows, and behind a mask they "
-            "fall between the rows; use LMMSEEstimator or JointEstimator"
-        )

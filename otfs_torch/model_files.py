@@ -27,7 +27,8 @@ from otfs_torch.channel.descriptions import Paths
 from otfs_torch.grid import Grid
 from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.learned.neural import NeuralDetector
-from otfs_torch.link import Link, is_replaced
+from otfs_torch.link import Link
+from otfs_torch.link_parts import is_replaced
 
 _FORMAT_VERSION = 1
 _HEADER_KEY = "otfs_torch"

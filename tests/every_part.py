@@ -34,8 +34,8 @@ def _precoder(precoder):
     return both_ways, complex_inputs((precoder.num_symbols,))
 
 
-def _spread():
-    return ot.SpreadPrecoder(RCP, MASK, taper_db=3, reserved=2, trainable=True)
+def _spread(spreading="frequency"):
+    return ot.SpreadPrecoder(RCP, MASK, taper_db=3, reserved=2, trainable=True, spreading=spreading)
 
 
 def _paths(delay):
@@ -89,13 +89,14 @@ LAYERS = {
         for mixing in ("identity", "dft", "learned", "systematic")
     },
     "SpreadPrecoder": lambda: _precoder(_spread()),
+    "SpreadPrecoder, time-frequency": lambda: _precoder(_spread("time-frequency")),
     "DAC": lambda: (spectrum.DAC("sinc", 2, 4), complex_inputs((48,))),
     "SubcarrierPrecoder": lambda: _precoder(ot.SubcarrierPrecoder(CP, torch.arange(10) < 7)),
 }
 
 
-def _behind(precoder):
-    return ot.Link(precoder.grid, detector=ot.EPDetector(2, **CG), precoder=precoder)
+def _behind(precoder, pilot=None, **parts):
+    return ot.Link(precoder.grid, None, ot.EPDetector(2, **CG), precoder, pilot, **parts)
 
 
 def _estimating(estimator, pilot=PILOT, **parts):
@@ -134,6 +135,17 @@ LINKS = {
     "NSLP learned": lambda: _behind(ot.NSLPPrecoder(RCP, MASK, "learned")),
     "spread": lambda: _behind(_spread()),
     "water-filling": lambda: _behind(ot.WaterFillingPrecoder(RCP, MASK, 10)),
+    "joint": lambda: _behind(
+        ot.NSLPPrecoder(RCP, MASK, "dft"), ot.SuperimposedPilot(1, 0.5, early_taps=1)
+    ),
+    "joint, learned": lambda: _behind(
+        _spread("time-frequency"),
+        ot.SuperimposedPilot(2, 1, trainable=True),
+        estimator=ot.NeuralEstimator(),
+    ),
+    "embedded pilot under a mask": lambda: _behind(
+        ot.SubcarrierPrecoder(CP, torch.arange(10) < 8), PILOT, estimator=ot.JointEstimator()
+    ),
     "a user's blocks": lambda: ot.Link(
         RCP, None, Layered(), None, Overlaid(RCP), estimator=ScaledPrior(), waveform=Chirps()
     ),

@@ -207,7 +207,9 @@ class EPLoop(EqualizingDetector):
     def _demapped(self, state: EPState) -> Tensor:
         evidence, leverage = state.evidence, _leverage(state)
         if leverage is not None:
+            posterior = evidence.posterior(state.constellation, state.prior)
             evidence = evidence.unless_lost(state.constellation, state.prior, leverage)
+            evidence = evidence.unless_falsely_locked(posterior)
         return state.constellation.llr_from_evidence(*evidence.natural(), state.prior)
 
     def _calibrated(self, llr: Tensor, state: EPState, shift: float | Tensor = 0) -> Tensor:

@@ -39,6 +39,10 @@ _KEPT_POWERS = (0.99, 0.9, 0.5, 0.1)
 _LOST_LOGIT = -3.0
 # The log-likelihood that each fitted coefficient of the channel gains on a frame of mere noise.
 _OVERFIT = 1.0
+# A sound frame's residual holds this much of the pilot, in units of chance, once in e⁹ frames.
+_FALSE_LOCK = 9.0
+# A gain error of this size leaves as much of the pilot without being a false lock.
+_HARMLESS_GAIN_ERROR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +103,24 @@ class Evidence:
         precision = (kept * precisions).sum(0)
         estimate = self.estimate * ((kept.sqrt() * precisions).sum(0) / precision)
         return Evidence(self.equalizer, estimate, precision)
+
+    def unless_falsely_locked(self, posterior: SoftSymbols) -> "Evidence":
+        """Weakened for the frames whose residual still holds a superimposed pilot.
+
+        A shifted or turned channel explains the data as well as the true one, with other symbols.
+        Only the pilot then fails to cancel.
+        """
+        layout = self.equalizer.operator.layout
+        if layout.data_gain == 1:
+            return self
+        with torch.no_grad():
+            pilot = layout.symbols.dual().adjoint(layout.pilot_body()) / layout.data_gain
+            residual, energy = self.estimate - posterior[0], power(pilot).sum()
+            left = power((residual * pilot.conj()).sum(-1, keepdim=True) / energy)
+            chance = power(residual).mean(-1, keepdim=True) / energy + _HARMLESS_GAIN_ERROR**2
+            # The floor keeps each LLR's sign.
+            trust = torch.sigmoid(_FALSE_LOCK - left / chance).clamp_min(1e-6)
+        return self.scaled(trust)
 
     def in_units(self, variance: Tensor) -> Tensor:
         """Variances `[B, K]` over that of the estimate's error, pooled."""

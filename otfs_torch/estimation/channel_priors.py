@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from otfs_torch._tensors import from_pairs, matmul, power, to_pairs
 
 # A delay's power as a share of the channel's.
-_LEVELS = (1.0, 0.3, 0.1, 0.03, 0.005)
+_PATH_LEVELS = (1.0, 0.3, 0.1, 0.03, 0.005)
 # How many delays are expected to hold a path, unless that is more than half of them.
 _EXPECTED_PATHS = 4
 # Profiles start at this many delays at most, which bounds their memory.
@@ -113,7 +113,7 @@ class RayPrior(ChannelPrior):
     _levels: Tensor
 
     def __init__(self, delays: int, time_prior: Tensor, rays: Tensor, slopes: Tensor) -> None:
-        count, levels = len(rays), torch.tensor(_LEVELS, dtype=torch.float64)
+        count, levels = len(rays), torch.tensor(_PATH_LEVELS, dtype=torch.float64)
         busy = min(0.5, _EXPECTED_PATHS / delays)
         kinds = torch.tensor([1 / 2] + [1 / 2 / count] * count).double() * busy / len(levels)
         shifts = torch.cat([levels.new_zeros(1), torch.linspace(-1, 1, count).double()])

@@ -42,7 +42,7 @@ _LEAST_OF_LEFT = 0.1
 # In single precision that difference is rounding below this share of the received power.
 _RESOLVED_NOISE = 1e-6
 # A misfit within this many standard deviations is chance.
-_CHANCE_DEVIATIONS = 3
+_CHANCE_MISFIT = 3
 
 
 class Amplified(NamedTuple):
@@ -263,7 +263,7 @@ class PilotReception:
         if self.noise_is_estimated:
             self.noise_var = torch.maximum(noise, _LEAST_OF_LEFT * left).maximum(resolved)
         else:
-            chance = _CHANCE_DEVIATIONS * left / math.sqrt(symbols) + resolved
+            chance = _CHANCE_MISFIT * left / math.sqrt(symbols) + resolved
             self.unexplained = (noise - self.noise_var - chance).clamp_min(0)
 
     def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:

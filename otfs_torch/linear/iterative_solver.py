@@ -93,7 +93,9 @@ class IterativeSolver(Solver):
     ) -> Tensor:
         """The step from `mean`. With `samples`, the iteration and `inverse` work in that map."""
         symbols, (tolerance, steps, on_failure) = self.symbols, self.stopping
-        operator = self.operator if samples is None else self.operator.with_symbols(samples)
+        # The graph keeps `solve`. An estimated operator would lead from there to later estimates,
+        # and so back into the graph, in a cycle that the garbage collector cannot see.
+        operator = self.operator.with_symbols(symbols if samples is None else samples)
         system = NormalEquations(operator, operator.symbols.spread(ridge.to(body.dtype)), inverse)
 
         # Quoted, because the compiler of torch 2.9 cannot evaluate a union.

@@ -100,7 +100,8 @@ def _autocorrelation(transmitter: Any, channel: Channel | None) -> Tensor:
         return correlation
     pilot = send(layout.pilot_body())
     missing = grid.num_samples - len(correlation)
-    return pad(correlation, (0, missing)) + _summed_correlation(iter([pilot]))
+    data = layout.data_gain**2 * pad(correlation, (0, missing))
+    return data + _summed_correlation(iter([pilot]))
 
 
 def _unit_vectors(size: int, length: int, device: torch.device) -> Iterator[Tensor]:

@@ -13,7 +13,7 @@ from otfs_torch.experiments.metrics import cross_entropy
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.points import Point
 from otfs_torch.experiments.systems import System
-from otfs_torch.link import estimates_channel
+from otfs_torch.link_parts import estimates_channel
 
 _COUNTS = ("bit_errors", "symbol_errors", "raw_bits", "raw_errors")
 _SUMS = (

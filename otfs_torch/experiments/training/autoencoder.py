@@ -24,7 +24,8 @@ from otfs_torch.experiments.training.limits import Limits
 from otfs_torch.experiments.training.lost_blocks import BlockMetrics, block_loss
 from otfs_torch.interop import LDPCCode
 from otfs_torch.learned.distortion import LearnedDistortion
-from otfs_torch.link import Link, estimates_channel
+from otfs_torch.link import Link
+from otfs_torch.link_parts import estimates_channel
 from otfs_torch.model_files import mark_as_trained
 
 _WARM_UP = 0.03

@@ -13,7 +13,7 @@ from otfs_torch.interop.recordings import packets
 from otfs_torch.interop.recordings.frame_format import FrameFormat, frame_band, frame_link
 from otfs_torch.interop.recordings.leakage import without_leakage
 from otfs_torch.interop.recordings.synchronizer import Burst
-from otfs_torch.link import is_replaced
+from otfs_torch.link_parts import is_replaced
 from otfs_torch.modem.constellations import Constellation
 
 _CELLS_PER_BATCH = 2**14
