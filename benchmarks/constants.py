@@ -98,6 +98,10 @@ EARLY, SCATTERED = ot.EmbeddedPilot(3, 2.25, early_taps=3), ot.ScatteredPilot(3,
 SPARSE = {"pilot": PILOT, "estimator": ot.LMMSEEstimator(1, sparse_doppler=True)}
 THRESHOLD = {"pilot": PILOT, "estimator": ot.ThresholdEstimator()}
 BLIND = {"detector": LMMSE, "told": None}
+OVERLAID, FAINT = ot.SuperimposedPilot(6, 3), ot.SuperimposedPilot(6, 3, power=0.03)
+SCRAMBLED = {"precoder": ot.SpreadPrecoder(RCP, MASK, spreading="time-frequency")}
+JOINT = {**SCRAMBLED, "told": None}
+BETWEEN, LATE = ot.SuperimposedPilot(2, 2, early_taps=3), ot.FixedPaths((4.3, 5.1), (1, -2))
 AMPLIFIER, UNDAMPED = ot.RappAmplifier(3), ot.EPDetector(damping=1)
 _SCENARIOS = (
     "reference-8x8", "paths-32x16", "amplifier-32x16", "pilot-32x16", "notch-32x16", "eva-64x16",
@@ -180,6 +184,24 @@ LINKS = {
         "sparse, 30 dB": link(CP, PATHS, 256, 30, 64, LMMSE, **SPARSE),
         "sparse, 45 dB": link(CP, PATHS, 1024, 45, 32, LMMSE, **SPARSE),
     },
+    "joint": {
+        "joint, 4 dB": link(RCP, PATHS, 4, 4, 64, pilot=OVERLAID, **JOINT),
+        "joint, 12 dB": link(RCP, PATHS, 4, 12, 192, pilot=OVERLAID, **JOINT),
+        "joint, 12 dB, noise given": link(RCP, PATHS, 4, 12, 192, pilot=OVERLAID, **SCRAMBLED),
+        "joint, 64-QAM": link(RCP, PATHS, 64, 32, 32, ot.EPDetector(20), pilot=OVERLAID, **JOINT),
+    },
+    "profiles": {
+        "joint, TDL": link(RCP, TDL, 4, 10, 96, pilot=BETWEEN, **JOINT),
+        "joint, late paths": link(
+            RCP, LATE, 4, 10, 48, pilot=ot.SuperimposedPilot(6, 2, 3), **JOINT
+        ),
+    },
+    "lock": {
+        "a faint pilot": link(RCP, PATHS, 4, 20, 128, pilot=FAINT, **JOINT),
+        "a faint pilot, noise given": link(RCP, PATHS, 4, 20, 128, pilot=FAINT, **SCRAMBLED),
+        "paths past the limit": link(RCP, LATE, 4, 25, 32, pilot=BETWEEN, **JOINT),
+        "joint, no noise": link(RCP, PATHS, 4, 150, 32, pilot=OVERLAID, **JOINT),
+    },
     "threshold": {
         "threshold, 16 dB": link(CP, PATHS, 4, 16, 256, **THRESHOLD),
         "threshold, 30 dB": link(CP, PATHS, 16, 30, 128, **THRESHOLD),
@@ -224,6 +246,22 @@ TRIALS = {
     "_FEWEST_FOR_MEDIAN": ([0], "misfit"),
     "_TONES_PER_BIN": ([6, 48], "sparse"),
     "_NEIGHBOUR_SHARE": ([0], "sparse"),
+    "_JOINT_DOPPLER_REST": ([1e-3, 1e-9], "joint"),
+    "_RAYS_PER_BIN": ([1, 12], "joint"),
+    "_PATH_LEVELS": ([(0.3, 0.1)], "joint"),
+    "_EXPECTED_PATHS": ([0.1], "joint"),
+    "_MOST_ONSETS": ([1], "profiles"),
+    "_NARROWEST": ([1], "profiles"),
+    "_FIRST_NOISE": ([1e-3, 0.9], "joint"),
+    "_MOST_LEVERAGE": ([0, 0.99], "joint"),
+    "_LEAST_OF_LEFT": ([0], "joint"),
+    "_RESOLVED_NOISE": ([0], "lock"),
+    "_CHANCE_MISFIT": ([0, 1e9], "joint lock"),
+    "_KEPT_POWERS": ([(0.5,)], "lock"),
+    "_LOST_LOGIT": ([-1e4, 0], "joint lock"),
+    "_OVERFIT": ([0], "joint lock"),
+    "_FALSE_LOCK": ([3, 1e9], "joint lock"),
+    "_HARMLESS_GAIN_ERROR": ([0], "lock"),
     "_WRAP_ERROR": ([0], "threshold"),
     "_DISTANT_SHARE": ([0], "threshold"),
     "_FEWEST_GROUPS": ([1], "rake"),
@@ -337,7 +375,7 @@ def main() -> None:
             values = [int(given) if given.isdigit() else float(given)]
         cases = {k: v for group in args.links or groups.split() for k, v in LINKS[group].items()}
         for value in values:
-            print(f"{name}: {getattr(holders(name)[0], name)} → {value:g}")
+            print(f"{name}: {getattr(holders(name)[0], name)} → {value}")
             for label, case in cases.items():
                 if label not in unchanged:
                     unchanged[label] = run(case, args.scale)

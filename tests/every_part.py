@@ -138,7 +138,7 @@ LINKS = {
     "joint": lambda: _behind(
         ot.NSLPPrecoder(RCP, MASK, "dft"), ot.SuperimposedPilot(1, 0.5, early_taps=1)
     ),
-    "joint, learned": lambda: _behind(
+    "neural estimator": lambda: _behind(
         _spread("time-frequency"),
         ot.SuperimposedPilot(2, 1, trainable=True),
         estimator=ot.NeuralEstimator(),

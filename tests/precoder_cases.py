@@ -38,6 +38,9 @@ PRECODERS = {
     "spread": lambda: ot.SpreadPrecoder(GRID, RAGGED),
     "spread, fixed": lambda: ot.SpreadPrecoder(GRID, MASK, taper_db=5, reserved=3),
     "spread, trainable": lambda: ot.SpreadPrecoder(GRID, MASK, reserved=2, trainable=True),
+    "spread, time-frequency": lambda: ot.SpreadPrecoder(
+        GRID, MASK, taper_db=5, reserved=2, trainable=True, spreading="time-frequency"
+    ),
     "water-filling": lambda: ot.WaterFillingPrecoder(GRID, MASK, 10, spread=True),
     "subcarriers": lambda: ot.SubcarrierPrecoder(CP_GRID, SUBCARRIERS),
 }

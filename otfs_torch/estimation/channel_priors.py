@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._tensors import from_pairs, matmul, power, to_pairs
+from otfs_torch._tensors import from_pairs, full_precision, matmul, power, to_pairs
 
 # A delay's power as a share of the channel's.
 _PATH_LEVELS = (1.0, 0.3, 0.1, 0.03, 0.005)
@@ -152,9 +152,9 @@ class RayPrior(ChannelPrior):
         weighted = torch.cat([fading, rays, rays], -1) * gains
         mixed, shapes = weighted.sum(-2), from_pairs(self._shapes, matched.dtype)
         outer = torch.view_as_real(shapes.unsqueeze(-1) * shapes.conj().unsqueeze(-2))
-        blocks = from_pairs(
-            matmul(mixed, outer.flatten(1)).unflatten(-1, outer.shape[1:]), matched.dtype
-        )
+        with full_precision(mixed):
+            pairs = matmul(mixed, outer.flatten(1))
+        blocks = from_pairs(pairs.unflatten(-1, outer.shape[1:]), matched.dtype)
         mean = (blocks * matched.unsqueeze(-2)).sum(-1)
         scatter = (weighted * gains * amounts).sum((-2, -1)) - power(mean).sum(-1)
         error_var = (mixed.sum(-1) + scatter.clamp_min(0)).sum(-1)

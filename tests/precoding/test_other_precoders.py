@@ -153,3 +153,17 @@ def test_a_scenario_with_a_prefix_on_every_symbol_masks_subcarriers():
     results = benchmark(scenario, systems, snr_db=[25], frames=8)
     assert [point.bits_per_frame for point in results.points] == [20 * 16 * 4] * 2
     assert results.point("OTFS", 25).ber < results.point("OFDM", 25).ber < 0.2
+
+
+def test_time_frequency_spreading_leaves_no_symbol_in_one_part_of_the_frame_or_band():
+    grid = ot.Grid(32, 16, "rcp", 0)
+    mask = torch.fft.fftfreq(512).abs() < 0.4
+
+    def largest_shares(spreading):
+        precoder = ot.SpreadPrecoder(grid, mask, spreading=spreading)
+        bodies = ot.Modulator(grid)(precoder(torch.eye(409, dtype=torch.complex128)))
+        views = bodies, torch.fft.fft(bodies, norm="ortho")
+        return [float(view.abs().square().view(409, 4, -1).sum(-1).max()) for view in views]
+
+    assert largest_shares("frequency")[0] > 0.99
+    assert max(largest_shares("time-frequency")) < 0.4

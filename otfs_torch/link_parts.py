@@ -1,0 +1,82 @@
+"""Which parts of a `Link` go together."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from otfs_torch._checks import check_type
+from otfs_torch.detectors.base import Detector
+from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
+from otfs_torch.estimation.joint import JointEstimator
+from otfs_torch.grid import Grid
+from otfs_torch.modem.constellations import Constellation
+from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.superimposed import SuperimposedPilot
+from otfs_torch.modem.waveforms import OFDM, OTFS, Waveform
+from otfs_torch.precoding.base import Precoder
+
+
+def default_estimator(pilot: Pilot | None) -> ChannelEstimator | None:
+    if pilot is None:
+        return None
+    return JointEstimator() if isinstance(pilot, SuperimposedPilot) else LMMSEEstimator()
+
+
+def estimates_channel(detector: object) -> bool:
+    return isinstance(detector, Detector) and detector.estimates_channel
+
+
+def is_replaced(estimator: ChannelEstimator | None, detector: object) -> bool:
+    """Whether `estimator` does more than the default one, and `detector` would not use it."""
+    is_default = type(estimator) is LMMSEEstimator and not (
+        estimator.rounds or estimator.sparse_doppler
+    )
+    refines = estimates_channel(detector)
+    return refines and estimator is not None and not is_default
+
+
+def check_parts(
+    grid: Grid,
+    waveform: Waveform,
+    constellation: Constellation | None,
+    detector: Callable[..., Tensor] | None,
+    precoder: Precoder | None,
+    pilot: Pilot | None,
+    estimator: ChannelEstimator | None,
+) -> None:
+    parts = {
+        "constellation": (constellation, Constellation),
+        "precoder": (precoder, Precoder),
+        "pilot": (pilot, Pilot),
+        "estimator": (estimator, ChannelEstimator),
+    }
+    for name, (part, kind) in parts.items():
+        if part is not None:
+            check_type(name, part, kind)
+    if detector is not None and (not callable(detector) or isinstance(detector, type)):
+        raise TypeError(f"detector must be a detector instance or a function, got {detector!r}")
+    if estimator is not None and pilot is None:
+        raise ValueError("an estimator needs a pilot, and pilot is None")
+    if is_replaced(estimator, detector):
+        raise ValueError(
+            "a detector with refine_channel_at estimates the channel itself, so the estimator "
+            f"{estimator!r} would be ignored; leave one of the two out"
+        )
+    if precoder is None:
+        return
+    if precoder.grid != grid:
+        raise ValueError(f"the precoder was built for {precoder.grid}, and the link has {grid}")
+    if not isinstance(waveform, (OTFS, OFDM) if precoder.supports_ofdm else OTFS):
+        raise ValueError("this precoder fills the delay-Doppler grid, so it needs waveform='otfs'")
+    if pilot is None or isinstance(pilot, SuperimposedPilot):
+        return
+    if precoder.narrowed(waveform) is None:
+        raise ValueError(
+            "a pilot would break the precoder's mask; use a SuperimposedPilot, or this pilot "
+            "behind a SubcarrierPrecoder"
+        )
+    if isinstance(estimator, ThresholdEstimator):
+        raise ValueError(
+            "ThresholdEstimator reads whole delays from the grid's rows, and behind a mask they "
+            "fall between the rows; use LMMSEEstimator or JointEstimator"
+        )
