@@ -1,10 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# ARGS may also begin with a recipe.
+RECIPE ?= $(if $(filter-out -%,$(firstword $(ARGS))),,blind-32x16)
 
 .PHONY: train test test-lowest lint docs speed
 
 train: .venv/.runtime
-	$(BIN)/python train.py $(ARGS)
+	$(BIN)/python train.py $(RECIPE) $(ARGS)
 
 test: .venv/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)

@@ -60,6 +60,7 @@ nav:
       - channels.md
       - detectors.md
       - precoders.md
+      - blind.md
       - extending.md
       - spectrum.md
       - training.md
