@@ -3,7 +3,8 @@
     python benchmarks/out_of_training.py paths-32x16 --rival EP --snr-db 20
 
 It prints the table of the model's card: the model and a classical rival of its scenario on the same
-test frames. Calibration is the errors that were counted over those that the LLRs predict.
+test frames. Calibration is the errors that were counted over those that the LLRs predict, before
+any decoder.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import warnings
 from typing import Any
 
 import otfs_torch as ot
+from otfs_torch._yaml import overridden
 from otfs_torch.experiments import Scenario, benchmark, load_scenario
 from otfs_torch.experiments.figures.leaderboard import markdown_ber
 
@@ -40,7 +42,7 @@ def conditions(scenario: Scenario, snr_db: float) -> dict[str, tuple[float, dict
         # The receiver is told the new limits, as it would be in use.
         doubled["pilot.max_doppler"] = 2 * doppler
         on_tdl |= {"pilot.max_delay": 3, "pilot.early_taps": 3}
-    return {
+    found = {
         "as trained": (snr_db, {}),
         "SNR − 10 dB": (snr_db - 10, {}),
         "SNR + 10 dB": (snr_db + 10, {}),
@@ -52,10 +54,23 @@ def conditions(scenario: Scenario, snr_db: float) -> dict[str, tuple[float, dict
             {"grid.num_delay": 2 * grid.num_delay},
         ),
     }
+    if getattr(scenario.channel, "profile", None) == tdl["profile"]:
+        del found["TDL-C, 300 ns, 500 km/h"]
+    return found
 
 
-def row(scenario: Scenario, model: str, rival: str, snr_db: float, frames: int) -> list[str]:
-    systems = {"model": {"model": model}, "rival": scenario.benchmark.systems[rival]}
+def pair(scenario: Scenario, model: str, rival: str, changes: dict[str, Any]) -> dict[str, Any]:
+    """Both systems, with one code and one knowledge. Pilots of their own get the new limits too."""
+    theirs = scenario.benchmark.systems[rival]
+    ours = {"model": model, **{k: theirs[k] for k in ("known_noise", "code") if k in theirs}}
+    limits = {key: value for key, value in changes.items() if key.startswith("pilot.")}
+    if limits and theirs.get("pilot"):
+        ours["pilot"] = {"type": theirs["pilot"]["type"]}
+        ours, theirs = overridden(ours, limits), overridden(theirs, limits)
+    return {"model": ours, "rival": theirs}
+
+
+def row(scenario: Scenario, systems: dict[str, Any], snr_db: float, frames: int) -> list[str]:
     try:
         results = benchmark(scenario, systems, snr_db=[snr_db], frames=frames)
     except ValueError as error:
@@ -65,10 +80,12 @@ def row(scenario: Scenario, model: str, rival: str, snr_db: float, frames: int) 
     points = [results.point(name, snr_db) for name in systems]
     ratio, low, high = results.error_ratio("model", "rival", snr_db)
     countable = points[0].frame_errors >= 5
+    counted = points[0].raw_errors or points[0].bit_errors
+    predicted = points[0].raw_predicted_errors or points[0].predicted_errors
     return [
         *(markdown_ber(point) for point in points),
         f"{ratio:.2f} ({low:.2f}–{high:.2f})" if countable and math.isfinite(high) else "too few",
-        f"{points[0].bit_errors / points[0].predicted_errors:.2f}" if countable else "too few",
+        f"{counted / predicted:.2f}" if countable else "too few",
         f"{1e3 * points[0].seconds_per_frame:.1f}",
     ]
 
@@ -85,7 +102,8 @@ def main() -> None:
     print(f"| Condition | Model's BER | {args.rival} | Ratio | Calibration | Model's ms a frame |")
     print("| --- | --: | --: | --: | --: | --: |")
     for label, (snr_db, changes) in conditions(load_scenario(name), args.snr_db).items():
-        cells = row(load_scenario(name, changes), args.model, args.rival, snr_db, args.frames)
+        scenario = load_scenario(name, changes)
+        cells = row(scenario, pair(scenario, args.model, args.rival, changes), snr_db, args.frames)
         print(f"| {' | '.join([label, *cells])} |", flush=True)
 
 

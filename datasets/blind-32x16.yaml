@@ -16,5 +16,8 @@ benchmark:
     paper's precoder, MP: {pilot: null, detector: mp}
     classical joint:
       precoder: &spread {type: spread, spreading: time-frequency}
+      pilot: {type: superimposed, max_delay: 6, max_doppler: 3, power: 0.11}
+      detector: {type: ep, iterations: 10, damping: 0.85, tolerance: 0.1}
       known_noise: false
     genie: {precoder: *spread, pilot: null}
+    neural: {model: blind-32x16, known_noise: false}

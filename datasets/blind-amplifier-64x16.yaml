@@ -16,15 +16,18 @@ pilot: {type: superimposed, max_delay: 3, max_doppler: 2, early_taps: 3}
 amplifier: {backoff_db: 2.5, smoothness: 2}
 benchmark:
   snr_db: [19, 21.5, 24]
-  frames: 512
+  frames: 256
   systems:
     distortion as noise:
       precoder: &spread {type: spread, spreading: time-frequency}
+      pilot: &pilot {type: superimposed, max_delay: 3, max_doppler: 2, early_taps: 3, power: 0.14}
       detector: {type: ep, distortion: bussgang, iterations: 20, damping: 0.9, tolerance: 0.1}
       known_noise: false
-      code: {rate: 0.9}
+      code: &code {rate: 0.9}
     told the amplifier:
       precoder: *spread
+      pilot: *pilot
       detector: {type: ep, distortion: known, iterations: 20, damping: 0.9, tolerance: 0.1}
       known_noise: false
-      code: {rate: 0.9}
+      code: *code
+    neural: {model: blind-amplifier-64x16, known_noise: false, code: *code}

@@ -14,25 +14,42 @@ mask:
   allowed: [[-432e3, 432e3]]
 pilot: {type: superimposed, max_delay: 3, max_doppler: 2, early_taps: 3}
 benchmark:
-  snr_db: [5, 6.5, 8, 9.5]
-  frames: 512
+  snr_db: [5, 7, 9]
+  frames: 256
   information_bits: 921
   systems:
-    genie: {precoder: &spread {type: spread, spreading: time-frequency}, pilot: null, code: &code {}}
+    genie:
+      precoder: &spread {type: spread, spreading: time-frequency}
+      pilot: null
+      detector: &ep {type: ep, iterations: 8, damping: 0.9, tolerance: 0.1}
+      code: &code {information_bits: 921}
     classical joint:
       precoder: *spread
+      pilot: {type: superimposed, max_delay: 3, max_doppler: 2, early_taps: 3, power: 0.07}
+      detector: *ep
       known_noise: false
       code: *code
+    # With a prefix on each symbol the frame is longer, so the same shift is more of its bins.
     OTFS, embedded pilot:
       padding: cp
-      pilot: {type: embedded, max_delay: 3, max_doppler: 2.25, early_taps: 3}
-      estimator: joint
+      pilot: {type: embedded, max_delay: 3, max_doppler: 2.25, early_taps: 1, boost_db: -1}
+      estimator: {type: lmmse, rounds: 1}
+      detector: &short {type: ep, iterations: 6, damping: 0.9, tolerance: 0.1}
       known_noise: false
       code: *code
-    OFDM, scattered pilots:
+    OTFS, embedded pilot, joint:
+      padding: cp
+      pilot: {type: embedded, max_delay: 3, max_doppler: 2.25, early_taps: 1, boost_db: -4}
+      estimator: joint
+      detector: *short
+      known_noise: false
+      code: *code
+    OFDM, scattered pilots, joint:
       padding: cp
       waveform: ofdm
-      pilot: {type: scattered, max_delay: 3, max_doppler: 2.25, early_taps: 3, spacing: 6}
+      pilot: {type: scattered, max_delay: 3, max_doppler: 2.25, early_taps: 1, spacing: 11, boost_db: 1}
       estimator: joint
+      detector: *short
       known_noise: false
       code: *code
+    neural: {model: blind-tdl-64x16, known_noise: false, code: *code}

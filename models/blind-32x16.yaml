@@ -11,8 +11,8 @@ training:
   known_noise: false
   batch_size: 16
   batches_per_epoch: 200
-  validation_frames: 1024
+  validation_frames: 768
   learning_rate: 8e-3
 trainer:
   gradient_clip_val: 0.1
-  max_steps: 800
+  max_steps: 400

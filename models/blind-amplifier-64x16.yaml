@@ -13,9 +13,9 @@ training:
   known_noise: false
   batch_size: 12
   batches_per_epoch: 200
-  validation_frames: 768
+  validation_frames: 512
   learning_rate: 5e-3
   learning_rates: {detector.distortion: 1e-2, constellation: 1e-3}
 trainer:
   gradient_clip_val: 0.1
-  max_steps: 800
+  max_steps: 400

@@ -16,4 +16,4 @@ training:
   learning_rate: 8e-3
 trainer:
   gradient_clip_val: 0.1
-  max_steps: 600
+  max_steps: 400

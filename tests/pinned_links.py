@@ -57,6 +57,8 @@ _PRECODERS = {
     "a user's": partial(Interleaved, RCP),
 }
 _SUBCARRIERS = partial(ot.SubcarrierPrecoder, CP, torch.arange(24) < 20)
+_SCRAMBLED = partial(ot.SpreadPrecoder, RCP, MASK, spreading="time-frequency")
+_OVERLAID = ot.SuperimposedPilot(3, 1.5, power=0.2)
 _AMPLIFIER = ot.RappAmplifier(3)
 CASES = {
     **{
@@ -103,11 +105,29 @@ CASES = {
     "blind, threshold": case(CP, EP, 18, pilot=PILOT, estimator=ot.ThresholdEstimator),
     "blind, refiner": case(CP, partial(NEURAL, refine_channel_at=(0, 2)), 18, pilot=PILOT),
     "blind, OFDM": case(CP, EP, 18, pilot=ot.ScatteredPilot(3, 1.5), waveform="ofdm"),
+    "joint": case(RCP, EP, 14, 4, pilot=_OVERLAID, precoder=_SCRAMBLED),
+    "joint, 16-QAM": case(CP, partial(ot.EPDetector, 8), 30, pilot=_OVERLAID),
+    "joint, fractional delays": case(ZP, EP, 14, 4, pilot=ot.SuperimposedPilot(6, 1, 2)),
+    "joint, not locked": case(RCP, EP, 14, 4, pilot=ot.SuperimposedPilot(3, 1.5, power=0.01)),
+    "joint, learned": case(
+        RCP,
+        NEURAL,
+        14,
+        4,
+        pilot=partial(ot.SuperimposedPilot, 3, 1.5, trainable=True),
+        estimator=ot.NeuralEstimator,
+    ),
+    "joint, embedded pilot under a mask": case(
+        CP, EP, 18, pilot=PILOT, precoder=_SUBCARRIERS, estimator=ot.JointEstimator
+    ),
     "pilot and true channel": case(CP, EP, pilot=PILOT),
     **{
         f"model {name}": (partial(ot.load_model, name), snr_db)
         for name, snr_db in {
             "amplifier-32x16": 20,
+            "blind-32x16": 12,
+            "blind-amplifier-64x16": 20,
+            "blind-tdl-64x16": 8,
             "lte-mask": 12,
             "notch-32x16": 10,
             "paths-32x16": 16,

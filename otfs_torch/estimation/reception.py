@@ -37,8 +37,9 @@ _FIRST_NOISE = 0.1
 # Removing the leverage divides by 1 − leverage.
 _MOST_LEVERAGE = 0.5
 # The noise is a small difference of large powers while most data is unknown, and may come out
-# below 0. It is kept above this share of what the estimate leaves.
-_LEAST_OF_LEFT = 0.1
+# below 0. It is kept above this share of what the estimate leaves. At 0.1, 64-QAM settles slowly,
+# and near 0 the solver takes more steps.
+_LEAST_OF_LEFT = 0.02
 # In single precision that difference is rounding below this share of the received power.
 _RESOLVED_NOISE = 1e-6
 # A misfit within this many standard deviations is chance.

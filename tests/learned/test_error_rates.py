@@ -115,18 +115,45 @@ def test_shipped_models_stay_sane_far_from_their_snr(name, snr_db):
     assert point.mutual_information > (-0.05 if snr_db < 0 else 0.95)
 
 
-@pytest.mark.parametrize("name", ["paths-32x16", "amplifier-32x16"])
+@pytest.mark.parametrize("name", ["paths-32x16", "amplifier-32x16", "blind-32x16"])
 def test_shipped_models_have_no_floor_above_their_snr(name):
     (point,) = benchmark(name, {name: {"model": name}}, snr_db=[32], frames=96).points
     assert point.ber < 1e-4
 
 
-def test_the_trained_precoder_keeps_its_nulls():
-    link = ot.load_model("notch-32x16")
-    bits = torch.randint(2, (16, 766), generator=torch.Generator().manual_seed(0))
-    spectrum = torch.fft.fft(link.transmit(bits)[:, 6:].cdouble()).abs().square()
-    mask = link.precoder.mask
+@pytest.mark.parametrize(
+    ("name", "num_bits"),
+    [
+        ("notch-32x16", 766),
+        ("blind-32x16", 766),
+        ("blind-tdl-64x16", 1842),
+        ("blind-amplifier-64x16", 3684),
+    ],
+)
+def test_a_trained_transmitter_keeps_its_nulls_and_its_energy(name, num_bits):
+    link = ot.load_model(name)
+    bits = torch.randint(2, (64, num_bits), generator=torch.Generator().manual_seed(0))
+    body = link.transmit(bits)[:, link.grid.pad_length :].detach().cdouble()
+    spectrum, mask = torch.fft.fft(body, norm="ortho").abs().square(), link.precoder.mask
     assert spectrum[:, ~mask].max() < 1e-11 * spectrum[:, mask].mean()
+    assert float(spectrum[:, mask].mean()) == pytest.approx(1, abs=0.015)
+
+
+def test_the_blind_model_is_told_nothing_and_beats_the_papers_link_that_is_told_all():
+    results = run("blind-32x16", 14, 512, "paper's precoder, LMMSE", "neural")
+    point = results.point("neural", 14)
+    assert results.told("neural") == "nothing"
+    assert point.ber < 1.8e-3
+    assert results.error_ratio("neural", "paper's precoder, LMMSE", 14)[2] < 0.25
+    assert 0.5 < point.bit_errors / point.predicted_errors < 2
+
+
+def test_the_blind_amplifier_model_loses_fewer_blocks_than_one_that_ignores_the_distortion():
+    pytest.importorskip("sionna.phy")
+    results = run("blind-amplifier-64x16", 20, 32, "distortion as noise", "neural")
+    ours, theirs = (results.point(name, 20) for name in ("neural", "distortion as noise"))
+    assert ours.frame_errors < 0.6 * theirs.frame_errors
+    assert 0.5 < ours.raw_errors / ours.raw_predicted_errors < 2
 
 
 def test_the_leaderboard_leaves_out_what_needs_a_missing_extra(tmp_path, monkeypatch, capsys):

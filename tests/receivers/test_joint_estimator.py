@@ -111,6 +111,13 @@ def test_there_is_no_floor(snr_db):
 
 
 @torch.no_grad()
+def test_64_qam_settles_in_20_steps():
+    link = masked(constellation=ot.QAM(64), detector=ot.EPDetector(20))
+    bits, received, _, _ = send(link, PATHS, 8, 34)
+    assert errors(link.receive(received), bits) < 1e-3 * bits.numel()
+
+
+@torch.no_grad()
 @pytest.mark.parametrize("snr_db", [10, 20, 35])
 @pytest.mark.parametrize("model", [PATHS, TDL], ids=["paths", "fractional fading"])
 def test_the_noise_is_found(model, snr_db):
@@ -152,7 +159,7 @@ def test_a_frame_that_does_not_lock_gets_weak_llrs(pilot, model, given_noise):
 
 
 @torch.no_grad()
-@pytest.mark.parametrize("turn", [1j, -1])
+@pytest.mark.parametrize("turn", [1j, -1, 1.03])
 def test_a_channel_that_fits_the_data_and_not_the_pilot_gets_weak_llrs(turn):
     class Turned(ot.ChannelEstimator):
         def forward(self, reception, data=None):
@@ -161,10 +168,14 @@ def test_a_channel_that_fits_the_data_and_not_the_pilot_gets_weak_llrs(turn):
             return ot.ChannelEstimate(turned, zero, reception.noise_var, leverage=zero)
 
     link = masked(ot.SuperimposedPilot(6, 3, power=0.04), estimator=Turned())
-    bits, received, channel, _ = send(link, PATHS, 8, 25)
-    llr = link.receive(received, None, 0.1)
-    assert errors(llr, bits) > 0.45 * bits.numel()
-    assert llr.abs().max() < 0.1
+    bits, received, channel, _ = send(link, ot.FixedPaths((1,), (0.5,), fading="none"), 8, 60)
+    llr = link.receive(received, None, 0.01)
+    if turn == 1.03:  # A small error of gain is no false lock.
+        assert errors(llr, bits) == 0
+        assert llr.abs().min() > 50
+    else:
+        assert errors(llr, bits) > 0.45 * bits.numel()
+        assert llr.abs().max() < 0.1
 
 
 @torch.no_grad()

@@ -78,7 +78,7 @@ def test_the_named_mask_and_amplifier():
 def test_a_shipped_scenario_runs_its_systems_and_survives_its_record(name):
     with warnings.catch_warnings(action="error"):
         loaded = load_scenario(name)
-    if name.startswith("coded"):
+    if any("code" in system for system in loaded.benchmark.systems.values()):
         pytest.importorskip("sionna")
     assert build_systems(loaded, loaded.benchmark.systems).keys() == loaded.benchmark.systems.keys()
     assert load_scenario(write("s.yaml", loaded.settings())).settings() == loaded.settings()
