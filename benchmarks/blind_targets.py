@@ -45,10 +45,10 @@ CODED = {
     "blind-amplifier-64x16": (
         2048,
         {
-            "neural": [19, 20.5, 21.5],
-            "distortion as noise": [21.5, 24],
-            "told the amplifier": [19, 20.5],
-            "neural, with feedback": [18.5, 20],
+            "neural": [19, 20, 21.5],
+            "distortion as noise": [21, 22.5],
+            "told the amplifier": [19, 20],
+            "neural, with feedback": [18, 19.5],
         },
     ),
 }

@@ -20,14 +20,14 @@ benchmark:
   systems:
     distortion as noise:
       precoder: &spread {type: spread, spreading: time-frequency}
-      pilot: &pilot {type: superimposed, max_delay: 3, max_doppler: 2, early_taps: 3, power: 0.14}
+      pilot: {type: superimposed, max_delay: 3, max_doppler: 2, early_taps: 3, power: 0.025}
       detector: {type: ep, distortion: bussgang, iterations: 20, damping: 0.9, tolerance: 0.1}
       known_noise: false
       code: &code {rate: 0.9}
     told the amplifier:
       precoder: *spread
-      pilot: *pilot
-      detector: {type: ep, distortion: known, iterations: 20, damping: 0.9, tolerance: 0.1}
+      pilot: {type: superimposed, max_delay: 3, max_doppler: 2, early_taps: 3, power: 0.1}
+      detector: {type: ep, distortion: known, iterations: 32, damping: 0.9, tolerance: 0.1}
       known_noise: false
       code: *code
     neural: {model: blind-amplifier-64x16, known_noise: false, code: *code}
