@@ -17,6 +17,9 @@ from otfs_torch.modem.waveforms import NAMED
 _SHAPE_TERMS = 8
 _OVERSAMPLING = 4
 _FLATTENING_ROUNDS = 40
+# Flattening leaves a symmetric chirp in whichever direction it is pushed. Without this push, the
+# rounding of each machine would choose.
+_ASYMMETRY = 1e-7
 # Far above the rounding of an exact null, and below the deepest taper.
 _EMPTY_BIN = 1e-9
 
@@ -86,6 +89,7 @@ class SuperimposedPilot(Pilot):
         rate = 1 if blocks > 1 else (self.max_delay + 2 * self.early_taps + 2) | 1
         cycles = rate * torch.arange(len(bins)).double().square() / (2 * len(bins))
         phases = phasor(cycles, torch.complex128)
+        phases = phases + _ASYMMETRY * probe_symbols(len(bins), phases).flatten()
         padded = torch.where(bins < size - size // 2, bins, bins + (_OVERSAMPLING - 1) * size)
         for _ in range(_FLATTENING_ROUNDS):
             spectrum = phases.new_zeros(_OVERSAMPLING * size).index_copy(0, padded, phases)

@@ -99,6 +99,21 @@ def test_every_frame_is_read_with_neither_channel_nor_noise_given(name):
         assert errors(link.receive(received), bits) == 0
 
 
+@pytest.mark.parametrize("padding", ["cp", "rcp", "zp"])
+@pytest.mark.parametrize("num_delay", [32, 128])
+def test_another_machines_rounding_gives_the_same_pilot(padding, num_delay, monkeypatch):
+    def cells():
+        return ot.SuperimposedPilot(6, 3).pattern(ot.Grid(num_delay, 16, padding, 6))[0]
+
+    def rounded_otherwise(values):
+        spectrum = torch.fft.fft(values, norm="ortho")
+        return spectrum * (1 + 1e-15 * torch.randn_like(spectrum))
+
+    here = cells()
+    monkeypatch.setattr("otfs_torch.modem.superimposed.fft", rounded_otherwise)
+    assert 0 < (cells() - here).abs().max() < 1e-6
+
+
 def test_the_gradient_of_its_shape_is_the_finite_difference():
     link = overlaid("scrambled", trainable=True)
     bits, terms = torch.randint(2, (1, link.num_bits)).double(), link.pilot.shape_terms
