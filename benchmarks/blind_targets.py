@@ -15,8 +15,8 @@ import torch
 import otfs_torch as ot
 from otfs_torch._yaml import overridden
 from otfs_torch.experiments import Point, Results, Scenario, benchmark, load_scenario
-from otfs_torch.experiments.figures.leaderboard import markdown_ber
 
+LAST_COLUMNS = "Calibration", "ms a frame"
 FEEDBACK = {"code.rounds": 2}
 # Systems beyond the scenario's own: the one that each is made from, and what changes.
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -86,7 +86,7 @@ def uncoded(scale: float) -> None:
     systems["DFT precoder, every default"] = DEFAULTS
     systems |= {name: system(scenario, name) for name in ("paper's precoder, LMMSE", "genie")}
     results = benchmark(scenario, systems, snr_db=[14], frames=round(scale * 16384))
-    show("System", "Told", "BER at 14 dB", "Neural's errors over these", "Calibration", "ms a frame")
+    show("System", "Told", "BER at 14 dB", "Neural's errors over these", *LAST_COLUMNS)
     show("---", "---", *["--:"] * 4)
     for point in results.points:
         name, rates = point.system, (point.ber, point.ber_low, point.ber_high)
@@ -96,7 +96,7 @@ def uncoded(scale: float) -> None:
     blind = {name: systems[name] for name in names[:2]}
     for point in benchmark(scenario, blind, snr_db=[30], frames=round(scale * 8192)).points:
         counts = f"{point.bit_errors} errors in {point.frame_errors} of {point.frames} frames"
-        print(f"{point.system} at 30 dB: {markdown_ber(point)}, below {point.ber_high:.1e}; {counts}")
+        print(f"{point.system} at 30 dB: {point.ber:.1e}, below {point.ber_high:.1e}; {counts}")
     transmitter(scenario)
 
 
@@ -115,7 +115,7 @@ def coded(name: str, scale: float) -> None:
     scenario, (frames, plan) = load_scenario(name), CODED[name]
     results: Results | None = None
     target = f"Eb/N0 for {100 * scenario.benchmark.target_fer:g}% lost, dB"
-    show("System", "Told", target, "Neural's lead, dB", "Lost at Es/N0", "Calibration", "ms a frame")
+    show("System", "Told", target, "Neural's lead, dB", "Lost at Es/N0", *LAST_COLUMNS)
     show("---", "---", *["--:"] * 5)
     for label, snr_db in plan.items():
         sweep = {"snr_db": snr_db, "frames": round(scale * frames)}

@@ -58,7 +58,7 @@ _PRECODERS = {
 }
 _SUBCARRIERS = partial(ot.SubcarrierPrecoder, CP, torch.arange(24) < 20)
 _SCRAMBLED = partial(ot.SpreadPrecoder, RCP, MASK, spreading="time-frequency")
-_OVERLAID = ot.SuperimposedPilot(3, 1.5, power=0.2)
+_OVERLAID = partial(ot.SuperimposedPilot, 3, 1.5, power=0.2)
 _AMPLIFIER = ot.RappAmplifier(3)
 CASES = {
     **{
@@ -106,9 +106,9 @@ CASES = {
     "blind, refiner": case(CP, partial(NEURAL, refine_channel_at=(0, 2)), 18, pilot=PILOT),
     "blind, OFDM": case(CP, EP, 18, pilot=ot.ScatteredPilot(3, 1.5), waveform="ofdm"),
     "joint": case(RCP, EP, 14, 4, pilot=_OVERLAID, precoder=_SCRAMBLED),
-    "joint, 16-QAM": case(CP, partial(ot.EPDetector, 8), 30, pilot=_OVERLAID),
-    "joint, fractional delays": case(ZP, EP, 14, 4, pilot=ot.SuperimposedPilot(6, 1, 2)),
-    "joint, not locked": case(RCP, EP, 14, 4, pilot=ot.SuperimposedPilot(3, 1.5, power=0.01)),
+    "joint, 16-QAM": case(CP, partial(ot.EPDetector, 8), 20, pilot=_OVERLAID),
+    "joint, fractional delays": case(ZP, EP, 14, 4, pilot=partial(ot.SuperimposedPilot, 6, 1, 2)),
+    "joint, not locked": case(RCP, EP, 14, 4, pilot=partial(_OVERLAID, power=0.01)),
     "joint, learned": case(
         RCP,
         NEURAL,
@@ -176,7 +176,8 @@ def _with_seeded_weights(link):
     with torch.no_grad():
         for name, weight in link.named_parameters():
             noise = torch.as_tensor(_draws(name).standard_normal(tuple(weight.shape)))
-            weight.copy_(0.2 * noise if name.startswith("detector") else weight + 0.02 * noise)
+            starts_at_random = name.startswith(("detector", "estimator"))
+            weight.copy_(0.2 * noise if starts_at_random else weight + 0.02 * noise)
     return link
 
 
