@@ -17,8 +17,7 @@ from otfs_torch.modem.waveforms import NAMED
 _SHAPE_TERMS = 8
 _OVERSAMPLING = 4
 _FLATTENING_ROUNDS = 40
-# Flattening leaves a symmetric chirp in whichever direction it is pushed. Without this push, the
-# rounding of each machine would choose.
+# A symmetric chirp has samples of 0, whose phase each machine's rounding would otherwise choose.
 _ASYMMETRY = 1e-7
 # Far above the rounding of an exact null, and below the deepest taper.
 _EMPTY_BIN = 1e-9

@@ -106,11 +106,10 @@ def test_another_machines_rounding_gives_the_same_pilot(padding, num_delay, monk
         return ot.SuperimposedPilot(6, 3).pattern(ot.Grid(num_delay, 16, padding, 6))[0]
 
     def rounded_otherwise(values):
-        spectrum = torch.fft.fft(values, norm="ortho")
-        return spectrum * (1 + 1e-15 * torch.randn_like(spectrum))
+        return torch.fft.ifft(values + 1e-15 * torch.randn_like(values), norm="ortho")
 
     here = cells()
-    monkeypatch.setattr("otfs_torch.modem.superimposed.fft", rounded_otherwise)
+    monkeypatch.setattr("otfs_torch.modem.superimposed.ifft", rounded_otherwise)
     assert 0 < (cells() - here).abs().max() < 1e-6
 
 
