@@ -1,6 +1,6 @@
 """The links that find their own channel, against their tuned rivals on the same test frames.
 
-    python benchmarks/blind_targets.py [SCENARIO ...] [--scale 1]
+    python benchmarks/blind_targets.py [SCENARIO ...] [--scale 1] [--rivals NAME ...]
 
 The two coded scenarios need the sionna extra. Calibration is the detector's errors over those that
 its LLRs predict.
@@ -35,11 +35,11 @@ CODED = {
             "classical joint": [6.4, 7.4],
             "genie": [5.3, 6.3],
             "OTFS, embedded pilot": [8, 9],
-            "OTFS, embedded pilot, joint": [8, 9],
+            "OTFS, embedded pilot, joint": [7.2, 8.2],
             "OFDM, scattered pilots, joint": [7, 8],
             "neural, with feedback": [5.8, 6.8],
             "genie, with feedback": [4.8, 5.8],
-            "OTFS, embedded pilot, joint, with feedback": [7.5, 8.5],
+            "OTFS, embedded pilot, joint, with feedback": [6.5, 7.7],
         },
     ),
     "blind-amplifier-64x16": (
@@ -111,14 +111,14 @@ def transmitter(scenario: Scenario) -> None:
     print(f"{link.num_bits} bits, {energy:.4f} of the energy, and nulls below {depth:.0f} dB")
 
 
-def coded(name: str, scale: float) -> None:
+def coded(name: str, scale: float, rivals: list[str] | None) -> None:
     scenario, (frames, plan) = load_scenario(name), CODED[name]
     results: Results | None = None
     target = f"Eb/N0 for {100 * scenario.benchmark.target_fer:g}% lost, dB"
     show("System", "Told", target, "Neural's lead, dB", "Lost at Es/N0", *LAST_COLUMNS)
     show("---", "---", *["--:"] * 5)
-    for label, snr_db in plan.items():
-        sweep = {"snr_db": snr_db, "frames": round(scale * frames)}
+    for label in ["neural", *(each for each in rivals if each in plan)] if rivals else plan:
+        sweep = {"snr_db": plan[label], "frames": round(scale * frames)}
         found = benchmark(scenario, {label: system(scenario, label)}, **sweep)
         # A frame's number alone decides its channel and noise, so separate sweeps are paired too.
         if results is None:
@@ -141,13 +141,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scenarios", nargs="*", help=f"default: {', '.join(names)}")
     parser.add_argument("--scale", type=float, default=1, help="a factor on the frames")
+    every = sorted({label for _, plan in CODED.values() for label in plan} - {"neural"})
+    only = "of the coded scenarios; default: all"
+    parser.add_argument("--rivals", nargs="+", choices=every, metavar="NAME", help=only)
     args = parser.parse_args()
     if unknown := set(args.scenarios) - set(names):
         parser.error(f"{min(unknown)} is not one of {', '.join(names)}")
     for name in args.scenarios or names:
         print(f"\n{name}\n")
         if name in CODED:
-            coded(name, args.scale)
+            coded(name, args.scale, args.rivals)
         else:
             uncoded(args.scale)
 
