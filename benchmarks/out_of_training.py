@@ -65,7 +65,7 @@ def pair(scenario: Scenario, model: str, rival: str, changes: dict[str, Any]) ->
     ours = {"model": model, **{k: theirs[k] for k in ("known_noise", "code") if k in theirs}}
     limits = {key: value for key, value in changes.items() if key.startswith("pilot.")}
     if limits and theirs.get("pilot"):
-        ours["pilot"] = {"type": theirs["pilot"]["type"]}
+        ours["pilot"] = ot.model_info(model)["recipe"]["link"]["pilot"]
         ours, theirs = overridden(ours, limits), overridden(theirs, limits)
     return {"model": ours, "rival": theirs}
 

@@ -113,6 +113,16 @@ def test_a_system_in_the_wrong_conditions_is_named(name, changes, system, messag
     assert message in warned(load_scenario(name, changes), {"it": system}, snr_db=[10])
 
 
+@pytest.mark.filterwarnings("ignore:.*simulated in full")
+@pytest.mark.parametrize(("limit", "narrow", "wide"), [("max_doppler", 3, 6), ("max_delay", 6, 8)])
+def test_a_models_own_pilot_is_checked_and_can_be_widened(limit, narrow, wide):
+    wider = load_scenario("blind-32x16", {f"channel.{limit}": wide, f"pilot.{limit}": wide})
+    model = {"model": "blind-32x16"}
+    assert f"pass its pilot's {limit}={narrow}" in warned(wider, {"it": model}, snr_db=[10])
+    pilot = {**ot.model_info("blind-32x16")["recipe"]["link"]["pilot"], limit: wide}
+    assert "pilot" not in warned(wider, {"it": {**model, "pilot": pilot}}, snr_db=[10])
+
+
 def test_no_error_is_reported_for_an_estimate_that_a_refiner_replaces():
     systems = {"refined": {"model": "pilot-32x16"}, "plain": {}}
     refined, plain = benchmark("pilot-32x16", systems, snr_db=[10], frames=2).points

@@ -136,8 +136,7 @@ def build_systems(
         system = reader.at(name).call(with_payload, system, scenario)
         reader.at(name).call(rehearse, name, system, scenario, device)
         warn_of_system(name, system, padded, chose_pilot)
-        if padded is not scenario:
-            warn_of_pilot(name, system.link, padded)
+        warn_of_pilot(name, system.link, padded)
         built[name] = system
     return built
 

@@ -74,12 +74,23 @@ def warn_of_channel(scenario: Scenario, links: list[Link]) -> None:
 
 
 def warn_of_pilot(name: str, link: Link, padded: Scenario) -> None:
-    """Warn if a system with its own padding names a pilot whose limit is in the scenario's bins."""
-    _, doppler = padded.channel.limits(padded.grid)
-    if link.pilot is not None and doppler > link.pilot.max_doppler:
+    """Warn if the channel passes the limits of a system's own pilot, such as a model's.
+
+    `padded` is the scenario on the link's grid, and has already warned of its own pilot's limits.
+    """
+    own, common = link.pilot, padded.pilot
+    if own is None:
+        return
+    delay, doppler = padded.channel.limits(padded.grid)
+    if delay > own.max_delay and (common is None or common.max_delay != own.max_delay):
         warn(
-            f"with the padding of {name!r}, Doppler shifts reach {doppler:.3g} of its bins and "
-            f"pass its pilot's max_doppler={link.pilot.max_doppler:g}"
+            f"for {name!r}, delays reach {delay:.3g} samples and pass its pilot's "
+            f"max_delay={own.max_delay}"
+        )
+    if doppler > own.max_doppler and (common is None or common.max_doppler != own.max_doppler):
+        warn(
+            f"for {name!r}, Doppler shifts reach {doppler:.3g} of its bins and pass its pilot's "
+            f"max_doppler={own.max_doppler:g}"
         )
 
 
