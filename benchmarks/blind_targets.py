@@ -93,11 +93,16 @@ def uncoded(scale: float) -> None:
         ber = "{:.2e} ({:.2e} to {:.2e})".format(*rates).replace("e-0", "e-")
         ratio = "" if name == "neural" else interval(results.error_ratio("neural", name, 14), 3)
         show(name, results.told(name), ber, ratio, calibration([point]), milliseconds([point]))
-    blind = {name: systems[name] for name in names[:2]}
-    for point in benchmark(scenario, blind, snr_db=[30], frames=round(scale * 8192)).points:
-        counts = f"{point.bit_errors} errors in {point.frame_errors} of {point.frames} frames"
-        print(f"{point.system} at 30 dB: {point.ber:.1e}, below {point.ber_high:.1e}; {counts}")
     transmitter(scenario)
+    floor(scenario, scale)
+
+
+def floor(scenario: Scenario, scale: float) -> None:
+    """The floor comes from rare unlocked frames, so a narrow interval takes this many."""
+    systems, frames = {"neural": system(scenario, "neural")}, round(scale * 131072)
+    (point,) = benchmark(scenario, systems, snr_db=[30], frames=frames).points
+    rates = f"{point.ber:.1e} ({point.ber_low:.1e} to {point.ber_high:.1e})"
+    print(f"BER at 30 dB: {rates}, from {point.frame_errors} of {point.frames} frames")
 
 
 @torch.no_grad()
