@@ -22,8 +22,6 @@ FEEDBACK = {"code.rounds": 2}
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "classical joint, 5 steps": ("classical joint", {"detector.iterations": 5}),
     "neural, with feedback": ("neural", FEEDBACK),
-    "genie, with feedback": ("genie", FEEDBACK),
-    "OTFS, embedded pilot, joint, with feedback": ("OTFS, embedded pilot, joint", FEEDBACK),
 }
 DEFAULTS = {"precoder": {"type": "nslp", "mixing": "dft"}, "known_noise": False}
 # For each coded scenario, the frames and each system's two Es/N0 on either side of its target.
@@ -38,8 +36,6 @@ CODED = {
             "OTFS, embedded pilot, joint": [7.2, 8.2],
             "OFDM, scattered pilots, joint": [7, 8],
             "neural, with feedback": [5.8, 6.8],
-            "genie, with feedback": [4.8, 5.8],
-            "OTFS, embedded pilot, joint, with feedback": [6.5, 7.7],
         },
     ),
     "blind-amplifier-64x16": (
