@@ -10,7 +10,7 @@ pilot: {type: superimposed, max_delay: 6, max_doppler: 3}
 benchmark:
   snr_db: [6, 10, 14]
   max_frames: 3000
-  min_errors: 2000
+  min_errors: 4000
   systems:
     paper's precoder, LMMSE: {pilot: null, detector: lmmse}
     paper's precoder, MP: {pilot: null, detector: mp}

@@ -77,7 +77,11 @@ CASES = {
             ("one-tap", ot.OneTapDetector, 14, 16),
         ]
         for frame, (grid, waveform) in _FRAMES.items()
+        if (kind, frame) != (EP, "rcp")
     },
+    # Longer solves at these SNRs turn one CPU's rounding into another result.
+    "EP at 36 dB, rcp, 10 solver steps": case(RCP, partial(EP, cg_steps=10), 36, 256),
+    "EP at 26 dB, rcp, 10 solver steps": case(RCP, partial(EP, cg_steps=10), 26, 64),
     **{f"EP behind {name}": case(RCP, EP, precoder=make) for name, make in _PRECODERS.items()},
     **{
         f"EP behind subcarriers, {waveform}": case(CP, EP, precoder=_SUBCARRIERS, waveform=waveform)

@@ -14,6 +14,9 @@ from otfs_torch.modem.constellations import SoftSymbols
 
 # A delay with this share of the channel's power counts as half a path. Stored models depend on it.
 _HALF_A_PATH = 0.03
+# The most that the estimate may be rescaled, in standard deviations of its error. Far above the
+# training SNR, a few percent would otherwise look like a false lock, and weaken sound LLRs.
+_LARGEST_RESCALING = 10
 
 
 class NeuralEstimator(JointEstimator):
@@ -61,7 +64,8 @@ class NeuralEstimator(JointEstimator):
         features = estimate.error_var / level, estimate.noise_var / level
         outputs = self._trust(reception.unknown_share(data), *features, stage=1)
         size, error, leverage = factor(outputs[1] / 4), factor(outputs[2]), factor(outputs[3])
-        weights = size.view(-1, 1, 1) * estimate.channel.weights
+        reach = _LARGEST_RESCALING * features[0].detach().sqrt()
+        weights = size.clamp(1 - reach, 1 + reach).view(-1, 1, 1) * estimate.channel.weights
         return dataclasses.replace(
             estimate,
             channel=dataclasses.replace(estimate.channel, weights=weights),

@@ -111,7 +111,8 @@ BLIND = {
 @needs_backend
 @pytest.mark.parametrize("changes", [MASKED, BLIND], ids=["masked", "blind"])
 def test_a_whole_training_runs_with_tf32(changes):
-    changes = {**TRAINER, **changes, "scenario.benchmark.snr_db": [10, 45], "trainer.max_steps": 4}
+    snrs = {"scenario.benchmark.snr_db": [10, 45], "training.snr_db": [10, 45]}
+    changes = {**TRAINER, **changes, **snrs, "trainer.max_steps": 4}
     argv = ["train", write("r.yaml", recipe(changes)), "--out", "r", "--traceback"]
     assert finish(start(argv, "log", prepare=install_with_tf32)) == 0, Path("log").read_text()
     assert f"parameters on {NAME}:0" in Path("log").read_text()
