@@ -111,8 +111,7 @@ BLIND = {
 @needs_backend
 @pytest.mark.parametrize("changes", [MASKED, BLIND], ids=["masked", "blind"])
 def test_a_whole_training_runs_with_tf32(changes):
-    snrs = {"scenario.benchmark.snr_db": [10, 45], "training.snr_db": [10, 45]}
-    changes = {**TRAINER, **changes, **snrs, "trainer.max_steps": 4}
+    changes = {**TRAINER, **changes, "scenario.benchmark.snr_db": [10, 45], "trainer.max_steps": 4}
     argv = ["train", write("r.yaml", recipe(changes)), "--out", "r", "--traceback"]
     assert finish(start(argv, "log", prepare=install_with_tf32)) == 0, Path("log").read_text()
     assert f"parameters on {NAME}:0" in Path("log").read_text()
@@ -120,7 +119,10 @@ def test_a_whole_training_runs_with_tf32(changes):
     assert results.environment["device"] == f"{NAME}:0"
     for system in ("LMMSE", "learned"):
         assert results.point(system, 45).ber < 0.01 < results.point(system, 10).ber < 0.15
-    assert ot.load_model("r").detector.steps.last.bias.any()
+    # The model may be the untrained one, which so few steps need not beat.
+    last = torch.load("r/last.ckpt", map_location="cpu")["state_dict"]
+    assert last["link.detector.steps.last.bias"].any()
+    assert ot.load_model("r").detector.steps.last.bias.isfinite().all()
     assert finish(start(["train", "--resume", "r"], "again", prepare=install)) == 0
     assert "was started with" not in Path("again").read_text()
 
