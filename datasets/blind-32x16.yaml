@@ -9,8 +9,9 @@ mask:
 pilot: {type: superimposed, max_delay: 6, max_doppler: 3}
 benchmark:
   snr_db: [6, 10, 14]
-  max_frames: 3000
-  min_errors: 4000
+  max_frames: 2000
+  # More than the two blind links make at 14 dB, so that both are counted on all the frames.
+  min_errors: 3000
   systems:
     paper's precoder, LMMSE: {pilot: null, detector: lmmse}
     paper's precoder, MP: {pilot: null, detector: mp}
