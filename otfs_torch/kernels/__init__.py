@@ -1,0 +1,1 @@
+"""Fused CPU kernels, each a `torch.library` operator beside the plain PyTorch that it equals."""

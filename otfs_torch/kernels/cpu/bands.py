@@ -1,0 +1,122 @@
+"""Hermitian band matrices in `Lanes`: LDLᴴ factors, solves, and the band of the inverse.
+
+Row i holds its columns i to i + width, and entry (i, j) lies at `i·width + j`. A full matrix is a
+band of width `size − 1`. The factors are `Uᴴ·D·U`, stored as U with 1/D on its diagonal.
+"""
+
+from otfs_torch.kernels.cpu.compiling import inner
+from otfs_torch.kernels.cpu.lanes import conj, dot, plus_product, real, sqrt, where_above, zero
+from otfs_torch.kernels.cpu.memory import Pointer
+
+
+@inner
+def factorise(band: Pointer, size: int, width: int) -> None:
+    """In place. A pivot below 0 makes its lane NaN."""
+    for i in range(size):
+        row, stop = band + i * width, min(size, i + width + 1)
+        root = sqrt(real(row[i]))
+        scale = 1 / (root * root)
+        row[i] = zero(band) + scale
+        for j in range(i + 1, stop):
+            below, share = band + j * width, row[j] * scale
+            factor = zero(band) - conj(share)
+            for k in range(j, stop):
+                below[k] = plus_product(below[k], factor, row[k])
+            row[j] = share
+
+
+@inner
+def solve(factors: Pointer, vector: Pointer, size: int, width: int) -> None:
+    """In place."""
+    for i in range(size):
+        row, known = factors + i * width, zero(vector) - vector[i]
+        for j in range(i + 1, min(size, i + width + 1)):
+            vector[j] = plus_product(vector[j], known, conj(row[j]))
+    for i in range(size - 1, -1, -1):
+        row, later = factors + i * width, zero(vector)
+        # The newest entry comes last, so the others need not wait for it.
+        for j in range(min(size - 1, i + width), i, -1):
+            later = plus_product(later, row[j], vector[j])
+        vector[i] = vector[i] * real(row[i]) - later
+
+
+@inner
+def subtract_row_product(
+    target: Pointer, row: Pointer, band: Pointer, start: int, stop: int, width: int
+) -> None:
+    """`target[j] −= Σ_k row[k]·band[k, j]`, for j and k from `start` to `stop`."""
+    for k in range(start, stop):
+        entries, factor = band + k * width, zero(band) - row[k]
+        mirrored = row[k] * real(entries[k])
+        for j in range(k + 1, stop):
+            entry = entries[j]
+            target[j] = plus_product(target[j], factor, entry)
+            mirrored = plus_product(mirrored, row[j], conj(entry))
+        target[k] -= mirrored
+
+
+@inner
+def invert(factors: Pointer, inverse: Pointer, spare: Pointer, size: int, width: int) -> None:
+    """The band of the inverse by Takahashi's recursion, which may overwrite `factors`.
+
+    `spare` holds `size` values.
+    """
+    for i in range(size - 1, -1, -1):
+        row, stop = factors + i * width, min(size, i + width + 1)
+        for j in range(i + 1, stop):
+            spare[j] = zero(spare)
+        subtract_row_product(spare, row, inverse, i + 1, stop, width)
+        diagonal = real(row[i])
+        for j in range(i + 1, stop):
+            diagonal -= dot(row[j], spare[j])
+            inverse[i * width + j] = spare[j]
+        inverse[i * width + i] = zero(spare) + diagonal
+
+
+@inner
+def find_gains(
+    gains: Pointer, gram: Pointer, inverse: Pointer, ridge: Pointer, size: int, width: int
+) -> None:
+    """The real diagonal of `inverse·gram`, where `inverse` is that of `gram + diag(ridge)`."""
+    for i in range(size):
+        gains[i] = zero(gains)
+    for i in range(size):
+        at = i * width
+        summed = gains[i] + real(gram[at + i]) * real(inverse[at + i])
+        for j in range(i + 1, min(size, i + width + 1)):
+            term = dot(gram[at + j], inverse[at + j])
+            summed += term
+            gains[j] += term
+        # Each form cancels where the other is accurate.
+        rest = ridge[i] * real(inverse[at + i])
+        gains[i] = where_above(0.5, rest, 1 - rest, summed)
+
+
+@inner
+def differentiate_inverse(
+    change: Pointer, factors: Pointer, inverse: Pointer, spare: Pointer, size: int, width: int
+) -> None:
+    """Turn a band's `change` into that of its `inverse`, by the derivative of both recursions."""
+    for i in range(size):
+        row, moved, stop = factors + i * width, change + i * width, min(size, i + width + 1)
+        scale, pivot_moved = real(row[i]), real(moved[i])
+        for j in range(i + 1, stop):
+            below, share_moved = change + j * width, (moved[j] - row[j] * pivot_moved) * scale
+            factor = zero(change) - conj(row[j])
+            factor_moved = zero(change) - conj(share_moved) / scale
+            for k in range(j, stop):
+                partial = plus_product(below[k], factor, moved[k])
+                below[k] = plus_product(partial, factor_moved, row[k])
+            moved[j] = share_moved
+        moved[i] = zero(change) - pivot_moved * scale * scale
+    for i in range(size - 1, -1, -1):
+        row, moved, stop = factors + i * width, change + i * width, min(size, i + width + 1)
+        for j in range(i + 1, stop):
+            spare[j] = zero(spare)
+        subtract_row_product(spare, moved, inverse, i + 1, stop, width)
+        subtract_row_product(spare, row, change, i + 1, stop, width)
+        diagonal = real(moved[i])
+        for j in range(i + 1, stop):
+            diagonal -= dot(moved[j], inverse[i * width + j]) + dot(row[j], spare[j])
+            moved[j] = spare[j]
+        moved[i] = zero(change) + diagonal

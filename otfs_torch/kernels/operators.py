@@ -1,0 +1,96 @@
+"""Kernels as `torch.library` operators, and when plain PyTorch takes their place."""
+
+import importlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from otfs_torch._tensors import real_dtype
+
+# The widest registers of x86. Half of this was slower with AVX-512.
+VECTOR_BYTES = 64
+_LIBRARY = torch.library.Library("otfs_torch", "DEF")
+
+
+def uses_kernels(like: Tensor) -> bool:
+    """Whether the kernels serve this tensor.
+
+    They do on the CPU, also under `torch.compile`. An exported program must run without this
+    package, and `torch.func` and forward-mode derivatives need rules for every operation.
+    """
+    return (
+        like.device.type == "cpu"
+        and like.numel() > 0
+        and os.environ.get("OTFS_TORCH_KERNELS") != "0"
+        and not (torch.compiler.is_exporting() or torch.jit.is_tracing())
+        and not torch._C._are_functorch_transforms_active()  # noqa: SLF001
+        and forward_ad._current_level < 0  # noqa: SLF001
+    )
+
+
+def lane_count(like: Tensor) -> int:
+    """How many problems a kernel solves side by side."""
+    return VECTOR_BYTES // real_dtype(like.dtype).itemsize
+
+
+def define(source: str, schema: str, allocate: Callable[..., Sequence[Tensor]]) -> Any:
+    """Register the function `"module.name"` of `kernels/cpu` as `torch.ops.otfs_torch.name`.
+
+    It gets the arguments as contiguous arrays, and then the outputs that `allocate` makes for them.
+    The first argument sets the precision.
+    """
+    name = source.partition(".")[2]
+
+    def empty(*arguments: Any) -> Any:
+        outputs = tuple(allocate(*arguments))
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    def run(*arguments: Any) -> Any:
+        compiling = importlib.import_module("otfs_torch.kernels.cpu.compiling")
+        kernel = compiling.compiled(source, f"f{8 * real_dtype(arguments[0].dtype).itemsize}")
+        outputs = tuple(allocate(*arguments))
+        kernel(*map(_as_array, (*arguments, *outputs)))
+        return outputs if len(outputs) > 1 else outputs[0]
+
+    _LIBRARY.define(name + schema)
+    _LIBRARY.impl(name, run, "CPU")
+    _LIBRARY.impl(name, empty, "Meta")
+    return getattr(torch.ops.otfs_torch, name).default
+
+
+def define_gradient(operator: Any, backward: Callable[..., Any], plain: Callable[..., Any]) -> None:
+    """`backward(needed, *inputs, *output gradients)` gives those of the leading tensor inputs.
+
+    Where it is itself to be differentiated or batched, autograd on `plain` takes its place.
+    """
+
+    def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        count = sum(isinstance(value, Tensor) for value in inputs)
+        ctx.save_for_backward(*inputs[:count])
+        ctx.settings = inputs[count:]
+
+    def differentiate(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, needed = (*ctx.saved_tensors, *ctx.settings), ctx.needs_input_grad
+        if uses_kernels(inputs[0]) and not torch.is_grad_enabled():
+            found = backward(needed, *inputs, *gradients)
+            return (*found, *[None] * (len(inputs) - len(found)))
+        with torch.enable_grad():
+            # Views, so that an input that was computed from another gets only its own share.
+            inputs = tuple(x.view_as(x) if need else x for x, need in zip(inputs, needed))  # noqa: B905
+            outputs = plain(*inputs)
+        leaves = [value for value, need in zip(inputs, needed, strict=False) if need]
+        graph = torch.is_grad_enabled()
+        found = iter(torch.autograd.grad(outputs, leaves, gradients, create_graph=graph))
+        return tuple(next(found) if need else None for need in needed)
+
+    torch.library.register_autograd(operator, differentiate, setup_context=save, lib=_LIBRARY)
+
+
+def _as_array(value: Any) -> Any:
+    if isinstance(value, list):
+        value = torch.tensor(value, dtype=torch.int64, device="cpu")
+    return value.contiguous().numpy(force=True) if isinstance(value, Tensor) else value
