@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from pathlib import Path
 
 import lightning
@@ -37,6 +38,22 @@ class Signalling(ot.LMMSEDetector):
     def forward(self, *arguments, **options):
         self.calls += 1
         _signal_at(self.calls)
+        return super().forward(*arguments, **options)
+
+
+class SignallingWorker(ot.OneTapDetector):
+    """In a worker's call number $AT, sends $SIGNAL to the sweep's process, and then hangs."""
+
+    calls = 0
+
+    def forward(self, *arguments, **options):
+        home = int(os.environ.setdefault("SWEEP_PROCESS", str(os.getpid())))
+        if os.getpid() != home and "SIGNAL" in os.environ:
+            Path(f"worker-{os.getpid()}").touch()
+            self.calls += 1
+            if self.calls == int(os.environ["AT"]):
+                os.kill(home, signal.Signals[os.environ["SIGNAL"]])
+                time.sleep(60)
         return super().forward(*arguments, **options)
 
 

@@ -95,11 +95,12 @@ def start(argv, log, environment=None, prepare=None):
     return process
 
 
-def start_ranks(argv, log, environment=None):
+def start_ranks(argv, log, environment=None, prepare=None):
     """Two processes, with the environment that torchrun would give them."""
     shared = {"WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "GROUP_RANK": "0", **loopback()}
     shared |= {"TORCHELASTIC_RUN_ID": "test", **(environment or {})}
-    return [start(argv, log, {**shared, "RANK": rank, "LOCAL_RANK": rank}) for rank in "01"]
+    ranks = ({**shared, "RANK": rank, "LOCAL_RANK": rank} for rank in "01")
+    return [start(argv, log, rank, prepare) for rank in ranks]
 
 
 def finish(*processes):
@@ -121,6 +122,14 @@ def save_every_round():
     from otfs_torch.experiments.sweeps import benchmarking
 
     benchmarking._SECONDS_BETWEEN_SAVES = 0
+
+
+def start_workers_at_once():
+    """Even the tiniest sweep then has them from its second batch on, and saves every round."""
+    from otfs_torch.experiments.sweeps import workers
+
+    workers._SECONDS_PER_WORKER = 1e-9
+    save_every_round()
 
 
 def die_in_write(count):

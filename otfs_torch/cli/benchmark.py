@@ -17,6 +17,7 @@ from otfs_torch._yaml import overridden
 from otfs_torch.cli.options import (
     Parser,
     add_run_options,
+    add_workers_option,
     new_parser,
     parse_detector,
     parse_with_overrides,
@@ -61,6 +62,7 @@ def main(argv: Sequence[str]) -> int:
             resume=bool(args.resume),
             overwrite=args.overwrite,
             batch_size=args.batch_size,
+            workers=args.workers,
             device=device,
             progress=True,
         )
@@ -91,6 +93,7 @@ def _parser() -> Parser:
     add("--frames", type=int, metavar="N", help="exactly this many frames a point, instead")
     add("--seed", type=int, help="of the frames")
     add("--batch-size", type=int, metavar="N", help="default: chosen to fit; it changes no draw")
+    add_workers_option(parser)
     add("--device", help="default: cuda if there is one, else cpu")
     add_run_options(parser)
     return parser

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from otfs_torch._checks import warn
+from otfs_torch._checks import check_count, warn
 from otfs_torch._files import shipped_names, write_atomically
-from otfs_torch.cli.options import new_parser
+from otfs_torch.cli.options import add_workers_option, new_parser
 
 _DESCRIPTION = """Benchmark scenarios with all their systems, the shipped models included.
 
@@ -20,8 +20,11 @@ def main(argv: Sequence[str]) -> int:
     add("--resume", action="store_true", help="go on with the leaderboard in --out")
     add("--overwrite", action="store_true", help="replace an earlier leaderboard in --out")
     add("--max-frames", type=int, metavar="N", help="at most this many a point, for a quick look")
+    add_workers_option(parser)
     add("--device", help="default: cuda if there is one, else cpu")
     args = parser.parse_args(argv)
+    if args.workers is not None:
+        check_count("workers", args.workers)
     if args.resume and args.out is None:
         raise ValueError("--resume needs the earlier leaderboard's folder as --out")
 
@@ -53,6 +56,7 @@ def main(argv: Sequence[str]) -> int:
                 out=out / folder_name(scenario.name),
                 resume=args.resume,
                 overwrite=args.overwrite,
+                workers=args.workers,
                 device=args.device,
                 progress=True,
             )

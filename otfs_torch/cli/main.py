@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 
 from otfs_torch._checks import nearest
+from otfs_torch._threads import one_thread
 from otfs_torch._version import __version__
 
 # Each is a module beside this one with `main(argv) -> int`, loaded only when it is run.
@@ -50,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv[0] not in _COMMANDS:
             raise ValueError(f"there is no command {argv[0]!r}; {nearest(argv[0], _COMMANDS)}")
         command = importlib.import_module(f"otfs_torch.cli.{argv[0]}")
-        with warnings.catch_warnings(), _without_chatter():
+        with warnings.catch_warnings(), _without_chatter(), one_thread():
             # Each is told once, and the notes on calibration stand under their table.
             once = functools.cache(functools.partial(report, "warning"))
             warnings.showwarning = lambda message, *_: once(str(message))

@@ -44,6 +44,11 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_workers_option(parser: argparse.ArgumentParser) -> None:
+    meaning = "batches that a CPU's sweep runs side by side; default: one for each core"
+    parser.add_argument("--workers", type=int, metavar="N", help=meaning)
+
+
 def resumed_record(args: argparse.Namespace, record: str) -> Path | None:
     """The record of the run to resume, if it has one yet. `--resume DIR` sets `args.out`."""
     if isinstance(args.resume, Path):

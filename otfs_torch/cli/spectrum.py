@@ -160,7 +160,7 @@ def _scenario_of(model: str) -> Any:
 
 
 def _links(scenario: "Scenario", systems: Mapping[str, Any]) -> dict[str, Link]:
-    from otfs_torch.experiments.sweeps.benchmarking import build_systems
+    from otfs_torch.experiments.sweeps.building import build_systems
 
     built = build_systems(scenario, systems)
     links = {name: system.link for name, system in built.items() if not system.bound}

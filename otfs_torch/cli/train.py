@@ -6,6 +6,7 @@ from otfs_torch._files import shipped_names
 from otfs_torch.cli.main import report
 from otfs_torch.cli.options import (
     add_run_options,
+    add_workers_option,
     new_parser,
     parse_with_overrides,
     print_results,
@@ -24,6 +25,7 @@ def main(argv: Sequence[str]) -> int:
     shipped = ", ".join(shipped_names("models", ".yaml"))
     choices = f"a YAML file, a run folder, or one of: {shipped} (default: {_DEFAULT_RECIPE})"
     parser.add_argument("recipe", nargs="?", help=choices)
+    add_workers_option(parser)
     add_run_options(parser)
     args, overrides = parse_with_overrides(parser, argv)
 
@@ -36,7 +38,13 @@ def main(argv: Sequence[str]) -> int:
     recipe = load_recipe(args.recipe or record or _DEFAULT_RECIPE, overrides)
     unmet = None
     try:
-        folder = train(recipe, args.out, resume=bool(args.resume), overwrite=args.overwrite)
+        folder = train(
+            recipe,
+            args.out,
+            resume=bool(args.resume),
+            overwrite=args.overwrite,
+            workers=args.workers,
+        )
     except UnmetLimitsError as error:
         folder, unmet = error.folder, error
     if rank_and_count()[0] == 0:

@@ -1,8 +1,10 @@
 """Progress on standard error: a live bar on a terminal, and a few plain lines in a log file."""
 
+import contextlib
 import datetime
 import math
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import lightning
@@ -53,6 +55,18 @@ class Display:
         self._written = time.monotonic()
         elapsed = datetime.timedelta(seconds=round(self._written - self._started))
         self._console.print(f"[{elapsed}] {line}", markup=False, highlight=False, emoji=False)
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """Without the live bar, its thread and its hold on the standard streams."""
+        is_shown = self._bar.live.is_started
+        if is_shown:
+            self._bar.stop()
+        try:
+            yield
+        finally:
+            if is_shown:
+                self._bar.start()
 
     def stop(self) -> None:
         if self._bar.live.is_started:

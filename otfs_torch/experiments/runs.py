@@ -21,7 +21,7 @@ from otfs_torch._yaml import dump_yaml, read_yaml
 from otfs_torch.experiments import run_files
 from otfs_torch.experiments.run_files import ENVIRONMENT_FILE
 
-_LOCK = ".lock"
+LOCK_FILE = ".lock"
 
 
 def environment(device: torch.device | str | None = None) -> dict[str, Any]:
@@ -94,7 +94,7 @@ def open_run(
     if folder.is_file():
         raise FileExistsError(f"{folder} is a file, and a run needs a folder")
     folder.mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder / _LOCK)
+    lock = filelock.FileLock(folder / LOCK_FILE)
     try:
         lock.acquire(timeout=0)
     except filelock.Timeout:

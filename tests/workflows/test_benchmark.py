@@ -291,6 +291,8 @@ def test_snr_for_a_rate_interpolates_its_logarithm():
         ({"snr_db": []}, "at least one point"),
         ({"snr_db": [math.nan]}, "snr_db must be finite"),
         ({"batch_size": 0}, "batch_size must be at least 1"),
+        ({"workers": 0}, "workers must be at least 1"),
+        ({"workers": "all"}, "workers must be an integer"),
         ({"device": "gpu"}, "device must be like"),
         ({"systems": {}}, "at least one name"),
         ({"systems": {"a": ot.Link(ot.Grid(8, 4))}}, "'a' has Grid"),

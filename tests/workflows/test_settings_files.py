@@ -14,7 +14,7 @@ from otfs_torch._config import Reader
 from otfs_torch._files import shipped_names
 from otfs_torch.cli.main import main
 from otfs_torch.experiments import load_recipe, load_scenario
-from otfs_torch.experiments.sweeps.benchmarking import build_systems
+from otfs_torch.experiments.sweeps.building import build_systems
 from otfs_torch.experiments.systems import build_link
 
 CLEAN = """\

@@ -14,7 +14,7 @@ from otfs_torch import functional
 from otfs_torch.experiments.figures import pictures
 from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
-from otfs_torch.experiments.sweeps.benchmarking import SystemLike, build_systems
+from otfs_torch.experiments.sweeps.building import SystemLike, build_systems
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import Link
 

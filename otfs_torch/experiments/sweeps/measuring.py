@@ -1,7 +1,6 @@
 """Running one system on one batch of frames, and adding up what it did."""
 
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import torch
 from torch import Tensor
@@ -36,22 +35,35 @@ def empty_point(name: str, system: System, snr_db: float) -> Point:
 
 
 def measure(
-    name: str, system: System, scenario: Scenario, frames: Frames, with_nmse: bool
+    name: str,
+    system: System,
+    scenario: Scenario,
+    frames: Frames,
+    nmse_frames: int,
+    clock: Callable[[torch.device], float],
 ) -> Tensor:
-    """`[NUM_FIGURES, B]` in float64, which holds any frame's counts exactly."""
+    """`[NUM_FIGURES, B]` in float64, which holds any frame's counts exactly.
+
+    Only the first `nmse_frames` count towards the error of the channel's estimate.
+    """
     sent = system.transmit(frames)
     received = scenario.propagate(sent, frames)
-    start = _clock(sent.device)
+    start = clock(sent.device)
     passes = None if system.code is None else system.detect(received, frames)
     llr = system.receive(received, frames) if passes is None else system.decode(passes[-1])
-    seconds = _clock(sent.device) - start
+    seconds = clock(sent.device) - start
     if llr.isnan().any():
         raise ValueError(f"the system {name!r} returned NaN LLRs")
     wrong = (llr > 0) != frames.bits
     # A refiner's own estimate stays inside its detector, and the estimator's is not the one used.
     refines = estimates_channel(system.link.detector)
-    estimates = with_nmse and not (system.bound or refines) and system.channel_for(frames) is None
+    estimates = not (system.bound or refines) and system.channel_for(frames) is None
     zeros = torch.zeros_like(frames.noise_var)
+    energies = [zeros, zeros]
+    if estimates and nmse_frames > 0:
+        sample = slice(nmse_frames)
+        found = _estimate_energies(system, sent[sample], received[sample], frames[sample])
+        energies = [torch.cat([energy, zeros[nmse_frames:]]) for energy in found]
     raw_bits = raw_errors = raw_predicted = zeros
     if passes is not None:
         raw_bits = zeros.double() + system.link.num_bits
@@ -65,7 +77,7 @@ def measure(
         _predicted_errors(llr),
         cross_entropy(llr.clamp(-1e30, 1e30), frames.bits).sum(-1, dtype=torch.float64),
         power(sent).sum(-1),
-        *(_estimate_energies(system, sent, received, frames) if estimates else (zeros, zeros)),
+        *energies,
         zeros + seconds / len(frames),
         raw_predicted,
     ]
@@ -121,9 +133,3 @@ def _estimate_energies(
     ]
     error = power(aligned[1] - aligned[0]).sum((-2, -1))
     return error, power(aligned[0]).sum((-2, -1)).expand(error.shape)
-
-
-def _clock(device: torch.device) -> float:
-    if device.type == "cuda":
-        torch.cuda.synchronize(device)
-    return time.perf_counter()

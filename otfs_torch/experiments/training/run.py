@@ -14,8 +14,10 @@ from typing import Any
 import lightning
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
+from otfs_torch._checks import check_count
 from otfs_torch._config import Reader, describe
 from otfs_torch._files import unless_locked
+from otfs_torch._threads import on_one_thread
 from otfs_torch.experiments.figures.spectrum_plots import save_spectrum
 from otfs_torch.experiments.run_files import RECIPE_RECORD, named_files
 from otfs_torch.experiments.runs import (
@@ -26,7 +28,8 @@ from otfs_torch.experiments.runs import (
     open_run,
     seeded,
 )
-from otfs_torch.experiments.sweeps.benchmarking import build_systems, rehearse, run_sweep
+from otfs_torch.experiments.sweeps.benchmarking import run_sweep
+from otfs_torch.experiments.sweeps.building import build_systems, rehearse
 from otfs_torch.experiments.sweeps.fairness import warn_of_channel, warn_of_payloads, warn_of_system
 from otfs_torch.experiments.sweeps.records import saved_link
 from otfs_torch.experiments.systems import System, build_link, with_payload
@@ -63,28 +66,34 @@ class UnmetLimitsError(RuntimeError):
         return f"the model in {self.folder} misses its limits: {'; '.join(self.limits)}"
 
 
+@on_one_thread
 def train(
     recipe: RecipeLike,
     out: str | os.PathLike[str] | None = None,
     *,
     resume: bool = False,
     overwrite: bool = False,
+    workers: int | None = None,
 ) -> Path:
     """Run a recipe, and return the folder with its record, model, logs, results and plots.
 
     The settings are checked, and every system tried on one frame, before anything is written.
+    Meanwhile torch runs on one thread.
 
     Args:
         recipe: a `Recipe`, or what `load_recipe` takes.
         out: the folder; by default a new one under `runs`.
         resume: go on with the run in `out`, to the result that an unbroken CPU run gives.
         overwrite: replace an earlier run in `out`.
+        workers: of the closing benchmark, as for `benchmark`.
 
     Raises:
         FloatingPointError: the loss or a weight is not finite. The last good files stay.
         UnmetLimitsError: the best model breaks a limit of the recipe.
     """
     check_run_options(out, resume, overwrite)
+    if workers is not None:
+        check_count("workers", workers)
     recipe = _completed(load_recipe(recipe))
     reader = Reader(recipe.source, allow_imports=True)
     info = {"recipe": recipe.settings(), "environment": environment()}
@@ -123,7 +132,7 @@ def train(
         unmet = autoencoder.unmet_limits()
         keeper.save(trainer, autoencoder, unmet_limits=unmet)
         if recipe.benchmark:
-            _benchmark(recipe, systems, trainer, folder)
+            _benchmark(recipe, systems, trainer, folder, workers)
         if trainer.is_global_zero:
             links = {"plain": plain, LEARNED: autoencoder.link}
             with unless_locked(folder / "spectrum.png"):
@@ -230,7 +239,11 @@ def _stopping_at_signals(trainer: lightning.Trainer) -> Iterator[None]:
 
 
 def _benchmark(
-    recipe: Recipe, systems: Mapping[str, System], trainer: lightning.Trainer, folder: Path
+    recipe: Recipe,
+    systems: Mapping[str, System],
+    trainer: lightning.Trainer,
+    folder: Path,
+    workers: int | None,
 ) -> None:
     scenario, learned = recipe.scenario, systems[LEARNED]
     settings = saved_link(learned.link, folder / MODEL_FILE)
@@ -245,4 +258,5 @@ def _benchmark(
         folder if trainer.is_global_zero else None,
         device=trainer.strategy.root_device,
         progress=trainer.progress_bar_callback is not None,
+        workers=workers,
     )

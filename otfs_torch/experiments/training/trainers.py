@@ -16,6 +16,7 @@ from otfs_torch._config import Reader
 from otfs_torch.experiments.devices import default_accelerator, process_backend
 from otfs_torch.experiments.progress import TrainingProgress
 from otfs_torch.experiments.training.checkpoints import AtomicCheckpointIO, Keeper
+from otfs_torch.experiments.training.threads import OneThread
 
 _DEFAULTS = {
     "num_sanity_val_steps": 0,
@@ -77,7 +78,8 @@ def build_trainer(
             lightning.Trainer,
             **arguments,
             logger=_loggers(options.get("logger"), folder, reader) or False,
-            callbacks=[*extra, _StopTogether(), keeper],
+            # Lightning sets a thread count of its own when it starts other processes.
+            callbacks=[OneThread(), *extra, _StopTogether(), keeper],
             plugins=[*added, AtomicCheckpointIO()],
         )
     except (MisconfigurationException, RuntimeError) as error:

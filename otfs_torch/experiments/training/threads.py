@@ -1,0 +1,32 @@
+"""A callback that keeps torch to one thread while a CPU trains."""
+
+from typing import Any
+
+import lightning
+import torch
+
+
+class OneThread(lightning.Callback):
+    """More threads gain little on tensors this small, and spin when a core is busy."""
+
+    def __init__(self) -> None:
+        self._before: int | None = None
+
+    @classmethod
+    def unless_in(cls, trainer: lightning.Trainer) -> list[lightning.Callback]:
+        """For `configure_callbacks`. Lightning announces a callback that replaces another."""
+        callbacks = trainer.callbacks  # type: ignore[attr-defined]
+        return [] if any(isinstance(callback, cls) for callback in callbacks) else [cls()]
+
+    def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
+        if trainer.strategy.root_device.type == "cpu" and self._before is None:
+            self._before = torch.get_num_threads()
+            torch.set_num_threads(1)
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        if self._before is not None:
+            torch.set_num_threads(self._before)
+            self._before = None
+
+    def on_exception(self, *_: Any, **__: Any) -> None:
+        self.teardown()
