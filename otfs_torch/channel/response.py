@@ -6,15 +6,16 @@ Tensors here have one frame axis of length B, or 1 where all frames share them. 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from otfs_torch._checks import check_memory, is_readable, is_traced
+from otfs_torch._checks import check_memory, is_readable
 from otfs_torch._tensors import matmul, phasor, take_frames, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.grid import Grid
+from otfs_torch.kernels.taps import fused_taps, fuses_taps, reversed_gains, shift_and_add
 
 SINC_EARLY_TAPS = 6
 SINC_LATE_TAPS = 7
@@ -23,7 +24,14 @@ _MOST_SHIFTS = 32
 
 
 class Response(ABC):
-    """A channel for one call, as the linear map from the sent to the received waveform."""
+    """A channel for one call, as the linear map from the sent to the received waveform.
+
+    Attributes:
+        longest_delay: the last lag: a number, or `[B]` if it is a value of the channel's tensors.
+            It is None or past the frame's end where a tap comes early.
+    """
+
+    longest_delay: int | Tensor | None = None
 
     @abstractmethod
     def forward(self, waveform: Tensor) -> Tensor:
@@ -46,36 +54,54 @@ class Response(ABC):
         lags, gains = self.taps_at(samples)
         return transfer_function(gains.mT, lags.unsqueeze(1), size)
 
+    def taps_up_to(self, reach: int) -> tuple[list[int], Tensor]:
+        """Distinct lags from 0 to `reach`, and their gains `[B, L, T]`, if it has a `longest_delay`."""
+        raise NotImplementedError
+
+    def _with_delays_of(self, source: "Response", frames: Tensor) -> Self:
+        longest = source.longest_delay
+        self.longest_delay = take_frames(longest, frames) if isinstance(longest, Tensor) else longest
+        return self
+
 
 class ShiftResponse(Response):
     """`r[i] = Σ_j gains[j,i]·s[i − lags[j]]`, with gains `[B, L, T]`."""
 
     def __init__(self, lags: Sequence[int], gains: Tensor) -> None:
-        self._lags = list(lags)
-        self._gains = gains
+        self.lags = list(lags)
+        self.gains = gains
         self._reversed: Tensor | None = None
+        self.longest_delay = max(lags) if min(lags) >= 0 else None
 
     def forward(self, waveform: Tensor) -> Tensor:
-        return _shift_and_add(waveform, self._lags, self._gains)
+        if fuses_taps(waveform, self.gains):
+            return fused_taps(waveform, self.gains, self.lags, adjoint=False)
+        return shift_and_add(waveform, self.gains, self.lags)
 
     def adjoint(self, waveform: Tensor) -> Tensor:
-        wants_graph = torch.is_grad_enabled() and self._gains.requires_grad
+        if fuses_taps(waveform, self.gains):
+            return fused_taps(waveform, self.gains, self.lags, adjoint=True)
+        wants_graph = torch.is_grad_enabled() and self.gains.requires_grad
         if self._reversed is None or (wants_graph and not self._reversed.requires_grad):
-            # What wraps round in the roll meets the zeros outside the frame.
-            rows = zip(self._lags, self._gains.unbind(1), strict=True)
-            self._reversed = torch.stack([row.roll(-lag, -1) for lag, row in rows], 1).conj()
-            self._reversed = self._reversed.resolve_conj()
-        return _shift_and_add(waveform, [-lag for lag in self._lags], self._reversed)
+            self._reversed = reversed_gains(self.gains, self.lags)
+        return shift_and_add(waveform, self._reversed, [-lag for lag in self.lags])
 
     def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        lags = torch.tensor(self._lags, device=samples.device)
-        return lags.unsqueeze(0), self._gains[..., samples]
+        lags = torch.tensor(self.lags, device=samples.device)
+        return lags.unsqueeze(0), self.gains[..., samples]
+
+    def taps_up_to(self, reach: int) -> tuple[list[int], Tensor]:
+        kept = [index for index, lag in enumerate(self.lags) if 0 <= lag <= reach]
+        if not kept:
+            return [0], torch.zeros_like(self.gains[:, :1])
+        gains = self.gains if len(kept) == len(self.lags) else self.gains[:, kept]
+        return [self.lags[index] for index in kept], gains
 
     def select(self, frames: Tensor) -> "ShiftResponse":
-        chosen = ShiftResponse(self._lags, take_frames(self._gains, frames))
+        chosen = ShiftResponse(self.lags, take_frames(self.gains, frames))
         if self._reversed is not None:
             chosen._reversed = take_frames(self._reversed, frames)
-        return chosen
+        return chosen._with_delays_of(self, frames)
 
 
 class FilterBankResponse(Response):
@@ -117,10 +143,15 @@ class FilterBankResponse(Response):
             self._basis[..., samples].mT, transfer_function(self._weights, self._lags, size)
         )
 
+    def taps_up_to(self, reach: int) -> tuple[list[int], Tensor]:
+        lags = torch.arange(reach + 1, device=self._lags.device).view(-1, 1, 1)
+        by_lag = (self._weights.unsqueeze(1) * (self._lags.unsqueeze(1) == lags)).sum(-1)
+        return list(range(reach + 1)), matmul(by_lag, self._basis)
+
     def select(self, frames: Tensor) -> "FilterBankResponse":
         parts = (take_frames(part, frames) for part in (self._weights, self._lags, self._basis))
         weights, lags, basis = parts
-        return FilterBankResponse(weights, lags, basis, self._reach)
+        return FilterBankResponse(weights, lags, basis, self._reach)._with_delays_of(self, frames)
 
 
 def build_response(
@@ -194,7 +225,14 @@ def _paths_response(
     else:
         lags = delay.long().unsqueeze(-1)
     weights = weights * (lags.abs() < length)
-    lags = lags.clamp(-length, length)
+    response = _rays_response(weights, lags.clamp(-length, length), basis)
+    is_whole = not delay.is_floating_point()
+    response.longest_delay = lags.where(lags >= 0, length).amax((1, 2)) if is_whole else None
+    return response
+
+
+def _rays_response(weights: Tensor, lags: Tensor, basis: Tensor) -> Response:
+    count, length = basis.shape[1:]
     if not is_readable(lags):
         return FilterBankResponse(weights, lags, basis, length)
     distinct, slots = lags.unique(return_inverse=True)
@@ -224,19 +262,6 @@ def transfer_function(weights: Tensor, lags: Tensor, size: int) -> Tensor:
     """Σ_j weights[..., j]·exp(−j2π·m·lags[..., j]/size) for each bin m."""
     impulse = weights.new_zeros(*weights.shape[:-1], size)
     return torch.fft.fft(impulse.scatter_add(-1, (lags % size).expand(weights.shape), weights))
-
-
-def _shift_and_add(waveform: Tensor, lags: list[int], gains: Tensor) -> Tensor:
-    length = waveform.shape[-1]
-    lags = [max(-length, min(length, lag)) for lag in lags]
-    before = max(0, *lags)
-    padded = pad(waveform, (before, -min(0, *lags)))
-    shifted = [padded[..., before - lag : before - lag + length] for lag in lags]
-    rows = gains.unbind(1)
-    total = rows[0] * shifted[0]
-    for row, signal in zip(rows[1:], shifted[1:], strict=True):
-        total = total + row * signal if is_traced() else total.addcmul_(row, signal)
-    return total
 
 
 def _smooth_size(length: int) -> int:

@@ -67,7 +67,7 @@ class EPLoop(EqualizingDetector):
     Args:
         iterations: the number of LMMSE steps.
         damping: the weight of the new prior against the last one.
-        solver: `"auto"`, `"cg"`, `"blocks"` or `"dense"`, which `Equalizer` describes.
+        solver: `"auto"`, `"cg"`, `"banded"`, `"blocks"` or `"dense"`; see `Equalizer`.
         tolerance: where conjugate gradients stop, as a share of the estimate's RMS error.
         cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         distortion: what the receiver knows of the transmitter's amplifier.

@@ -20,7 +20,7 @@ class LMMSEDetector(EqualizingDetector):
     `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
 
     Args:
-        solver: `"auto"`, `"cg"`, `"blocks"` or `"dense"`, which `Equalizer` describes.
+        solver: `"auto"`, `"cg"`, `"banded"`, `"blocks"` or `"dense"`; see `Equalizer`.
         tolerance: where conjugate gradients stop, as a share of the estimate's RMS error.
         cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         distortion: a `Distortion`, which says what is known of the transmitter's amplifier.
@@ -61,7 +61,8 @@ class LMMSEDetector(EqualizingDetector):
             seen = evidence.misfit(evidence.posterior(constellation, prior)).mean(-1, keepdim=True)
             uncertainty = _prediction_error(operator, variance.mean(-1, keepdim=True) / noise_var)
             weight = uncertainty * operator.num_symbols
-            evidence = evidence.scaled((1 + weight) / (1 + weight * seen))
+            correction = (1 + weight) / (1 + weight * seen)
+            evidence = evidence.scaled(equalizer.solver.if_predicted(correction, 1.0))
         return constellation.llr_from_evidence(*evidence.natural(), prior)
 
 

@@ -42,10 +42,11 @@ class Equalizer:
         operator: the link, as a detector receives it.
         noise_var: σ², of one cell of w: a number, `[B]` or `[B, 1]`.
         solver: `"cg"` is matrix-free conjugate gradients, with variances predicted from the
-            channel's time-frequency response. `"blocks"` factorises each OFDM symbol's matrix and
-            `"dense"` the frame's; their variances are exact. `"auto"` takes `"dense"` up to 128
-            symbols, `"blocks"` for OFDM or shaped pulses up to M = 256, and `"cg"` otherwise.
-            Above 30 dB it factorises where that is affordable.
+            channel's time-frequency response. `"blocks"` factorises each OFDM symbol's matrix,
+            `"banded"` the band that short, whole delays give plain OTFS, and `"dense"` the frame's
+            matrix; their variances are exact. `"auto"` takes `"dense"` up to 128 symbols,
+            `"banded"` where it applies, `"blocks"` for OFDM or shaped pulses up to M = 256, and
+            `"cg"` otherwise. Above 30 dB it factorises where that is affordable.
         tolerance: conjugate gradients stop, frame by frame, when their estimated error is this
             share of the RMS error that noise and interference cause anyway.
         cg_steps: the most steps of one solve. By default there are as many as `tolerance` needs,
@@ -144,7 +145,7 @@ class Equalizer:
             return pooled
         noise = self.noise_var / self.operator.power().unsqueeze(-1)
         level = torch.minimum(pooled.amax(-1, keepdim=True), noise).detach()
-        return torch.maximum(pooled, _SUREST_SHARE * level)
+        return self.solver.if_predicted(torch.maximum(pooled, _SUREST_SHARE * level), pooled)
 
     def spread(self, pooled: Tensor) -> Tensor:
         """Pooled values as `[B, K or 1]`, which broadcasts against the symbols."""

@@ -1,5 +1,6 @@
 """What the solvers that run conjugate gradients share: when to stop, and the gradient."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -111,7 +112,18 @@ class IterativeSolver(Solver):
         with torch.set_grad_enabled(unrolled and torch.is_grad_enabled()):
             step = solve(self._residual(body, mean, guess, ridge), threshold)
             step = step if guess is None else step + guess
-        if unrolled or not torch.is_grad_enabled():
+        return step if unrolled else self._with_gradient(body, mean, step, ridge, solve)
+
+    def _with_gradient(
+        self,
+        body: Tensor,
+        mean: Tensor | None,
+        step: Tensor,
+        ridge: Tensor,
+        solve: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        """A detached `step` with its gradient, for which `solve` applies the inverse once more."""
+        if not torch.is_grad_enabled():
             return step
         residual = self._residual(body, mean, step, ridge)
         return with_implicit_gradient(step, residual, solve) if residual.requires_grad else step

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.linear.delay_rows import PrecisionTable
+from otfs_torch.linear.fused_iteration import FusedIteration
 from otfs_torch.linear.iterative_solver import IterativeSolver
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.preconditioner import OneTapInverse, cell_powers
@@ -19,6 +20,7 @@ class MatrixFreeSolver(IterativeSolver):
         self._table: PrecisionTable | None = None
         with torch.no_grad():
             self._powers = cell_powers(operator)
+        self._fused = FusedIteration.build(operator, noise_var, stopping)
 
     def pool(self, values: Tensor) -> Tensor:
         return self.symbols.pool(values)
@@ -43,6 +45,9 @@ class MatrixFreeSolver(IterativeSolver):
         threshold = self._threshold(variance, gain)
         if skipped is not None:
             threshold = threshold.masked_fill(skipped, torch.inf)
+        if self._fused is not None and (system := self._fused.system(self._powers, ridge)):
+            step = system.step(body, mean, guess, threshold)
+            return unbiased(mean, self._with_gradient(body, mean, step, ridge, system), gain), precision
         # A ridge for each delay row is diagonal in time too, so the modulator's FFTs drop out.
         samples = self.symbols.in_samples()
         with torch.no_grad():

@@ -53,6 +53,10 @@ class Solver(ABC):
     ) -> tuple[Tensor, Tensor]:
         """`Equalizer.pooled_step`."""
 
+    def if_predicted(self, predicted: Tensor, exact: Tensor | float) -> Tensor:
+        """Where it is not `is_exact`: `predicted` `[B, G]`, but `exact` for any frames that are."""
+        return predicted
+
     def rows(self) -> RowCoupling:
         """How the rows disturb each other, if it `pools_rows`."""
         if self._rows is None:

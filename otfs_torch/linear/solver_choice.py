@@ -3,15 +3,17 @@
 from torch import Tensor
 
 from otfs_torch._checks import is_readable
+from otfs_torch.linear.banded_solver import BandedSolver, PartlyBandedSolver, banded_frames
 from otfs_torch.linear.block_solver import BlockSolver
 from otfs_torch.linear.dense_solver import DenseSolver
 from otfs_torch.linear.matrix_free_solver import MatrixFreeSolver
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.preconditioner import is_guarded
-from otfs_torch.linear.solver import Solver
+from otfs_torch.linear.solver import Solver, Stopping
 
 SOLVERS: dict[str, type[Solver]] = {
     "cg": MatrixFreeSolver,
+    "banded": BandedSolver,
     "blocks": BlockSolver,
     "dense": DenseSolver,
 }
@@ -31,13 +33,24 @@ def choose_solver(name: str, operator: LinkOperator) -> type[Solver]:
     """The solver of that name, or for `"auto"` the one that suits the operator."""
     if name != "auto":
         return SOLVERS[name]
-    symbols = operator.symbols
-    if symbols.num_symbols <= _MOST_DENSE_SYMBOLS:
+    if operator.num_symbols <= _MOST_DENSE_SYMBOLS:
         return DenseSolver
-    is_uneven = symbols.prefers_blocks or not operator.layout.is_rectangular
+    banded = banded_frames(operator)
+    if isinstance(banded, Tensor):
+        return _MostlyBandedSolver
+    return BandedSolver if banded else _iterative_solver(operator)
+
+
+def _iterative_solver(operator: LinkOperator) -> type[Solver]:
+    is_uneven = operator.symbols.prefers_blocks or not operator.layout.is_rectangular
     if is_uneven and _blocks_fit(operator):
         return BlockSolver
     return MatrixFreeSolver if _exact_solver(operator) is None else SwitchingSolver
+
+
+class _MostlyBandedSolver(PartlyBandedSolver):
+    def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
+        super().__init__(operator, noise_var, stopping, _iterative_solver(operator))
 
 
 class SwitchingSolver(MatrixFreeSolver):

@@ -15,6 +15,8 @@ from otfs_torch._checks import (
     is_readable,
 )
 from otfs_torch._tensors import from_pairs, full_precision, power, real_dtype, to_pairs, widened
+from otfs_torch.kernels.operators import uses_kernels
+from otfs_torch.kernels.posteriors import fused_llrs, fused_moments
 
 _ORDERS = (4, 16, 64, 256, 1024)
 # Keeps logits finite in float32 when the variance is 0.
@@ -108,7 +110,7 @@ class Constellation(nn.Module):
         this form adds up over observations. The points come first because a short last axis is
         slow on CPU.
         """
-        points = _leading(self.points(weighted.dtype, weighted.device), weighted)
+        points = _leading(self._points_like(weighted), weighted)
         logits = torch.addcmul(-power(points) * precision, 2 * points.real, weighted.real.clone())
         logits = torch.addcmul(logits, 2 * points.imag, weighted.imag.clone())
         if prior is None:
@@ -119,15 +121,26 @@ class Constellation(nn.Module):
         self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """`denoise`, for evidence in the form of `logits_from_evidence`."""
+        if self._has_plain_logits and _can_fuse(weighted, precision, prior):
+            return fused_moments(weighted, precision, self._points_like(weighted), False)
         logits = self.logits_from_evidence(weighted, precision, prior)
-        return moments(logits, self.points(weighted.dtype, weighted.device))
+        return moments(logits, self._points_like(weighted))
 
     def llr_from_evidence(
         self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
     ) -> Tensor:
         """`demap`, for evidence in the form of `logits_from_evidence`."""
+        if self._has_plain_logits and _can_fuse(weighted, precision, prior):
+            return fused_llrs(weighted, precision, self._points_like(weighted), False)
         logits = self.logits_from_evidence(weighted, precision, prior)
         return torch.stack(bit_llrs(logits), -1).flatten(-2)
+
+    @property
+    def _has_plain_logits(self) -> bool:
+        return type(self).logits_from_evidence is Constellation.logits_from_evidence
+
+    def _points_like(self, like: Tensor) -> Tensor:
+        return self.points(like.dtype, like.device)
 
     def _evidence(
         self, symbols: Tensor, noise_var: float | Tensor, prior: Tensor | None
@@ -175,6 +188,8 @@ class QAM(Constellation):
     def moments_from_evidence(
         self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
+        if _can_fuse(weighted, precision, prior):
+            return fused_moments(weighted, precision, self._levels(precision), True)
         if self.order == 4:
             axes = torch.view_as_real(weighted.resolve_conj()) * math.sqrt(2)
             signs = (axes if prior is None else axes - self._by_symbol(prior) / 2).tanh()
@@ -188,8 +203,13 @@ class QAM(Constellation):
     def llr_from_evidence(
         self, weighted: Tensor, precision: Tensor, prior: Tensor | None = None
     ) -> Tensor:
+        if _can_fuse(weighted, precision, prior):
+            return fused_llrs(weighted, precision, self._levels(precision), True)
         llrs = bit_llrs(self._axis_logits(weighted, precision, prior)[1])
         return torch.stack([llr[axis] for llr in llrs for axis in (0, 1)], -1).flatten(-2)
+
+    def _levels(self, like: Tensor) -> Tensor:
+        return self._amplitude(_label_bits(self.bits_per_symbol // 2, like.device), like.dtype)
 
     def _amplitude(self, bits: Tensor, dtype: torch.dtype) -> Tensor:
         signs = 1 - 2 * bits
@@ -203,8 +223,7 @@ class QAM(Constellation):
     ) -> tuple[Tensor, Tensor]:
         """I and Q are two real problems: the levels, and logits `[levels, 2, ..., K]`."""
         axes = torch.stack([weighted.real, weighted.imag])
-        width = self.bits_per_symbol // 2
-        levels = self._amplitude(_label_bits(width, axes.device), axes.dtype)
+        width, levels = self.bits_per_symbol // 2, self._levels(axes)
         column = _leading(levels, axes)
         logits = torch.addcmul(-column.square() * precision, 2 * column, axes)
         if prior is not None:
@@ -252,6 +271,17 @@ def bit_llrs(logits: Tensor) -> list[Tensor]:
         llrs.append(totals[1] - totals[0])
         logits = torch.logaddexp(halves[0], halves[1]) if len(logits) > 2 else halves[0]
     return llrs
+
+
+def _can_fuse(weighted: Tensor, precision: Tensor, prior: Tensor | None) -> bool:
+    return (
+        prior is None
+        and uses_kernels(weighted)
+        and isinstance(precision, Tensor)
+        and (precision.dtype, weighted.is_complex()) == (real_dtype(weighted.dtype), True)
+        and weighted.ndim > 0
+        and expands_to(precision.shape, weighted.shape)
+    )
 
 
 def _evidence(symbols: Tensor, noise_var: float | Tensor) -> tuple[Tensor, Tensor]:

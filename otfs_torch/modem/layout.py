@@ -42,6 +42,11 @@ class Layout:
         return self.transmit_pulse is None and self.receive_pulse is None
 
     @property
+    def has_plain_frame(self) -> bool:
+        """Whether `send` and `collect` only copy and drop samples, as the grid's padding says."""
+        return self.is_rectangular and type(self.waveform).add_prefix is Waveform.add_prefix
+
+    @property
     def cell_shape(self) -> tuple[int, int]:
         """The shape of a received grid: `[M, N]` for OTFS and `[N, M]` for OFDM."""
         return self.waveform.cell_shape(self.grid)

@@ -5,6 +5,7 @@ apply it hundreds of times. Its hints let the receiver predict each symbol's err
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +19,28 @@ from otfs_torch.grid import Grid
 _MOST_TIMES = 64
 
 
+@dataclass(frozen=True, eq=False)
+class Tones:
+    """A map as stages that a fused kernel can run: `matrices`, `gains`, then one inverse DFT.
+
+    Attributes:
+        positions: `[J]`, where each value goes among M·N, or M·N itself to be dropped.
+        length: of the unitary DFT, which runs along the middle of `[any, length, stride]`.
+        gains: `[J]` or `[B, J]`, or None.
+        matrices: `[blocks, J / blocks, L]`, or None if each symbol is one value.
+        slots: `[K]`, where each symbol goes among the matrices' inputs.
+        rotates: whether the stages start from `SymbolMap.to_tones` of the symbols.
+    """
+
+    positions: Tensor
+    length: int
+    stride: int = 1
+    gains: Tensor | None = None
+    matrices: Tensor | None = None
+    slots: Tensor | None = None
+    rotates: bool = False
+
+
 class SymbolMap(ABC):
     """Symbols `[..., K]` to the body `[..., M·N]`.
 
@@ -29,6 +52,7 @@ class SymbolMap(ABC):
         on_delay_rows: whether `cells` lie on an `[M, N]` grid whose row l is sent as sample l of
             every OFDM symbol.
         num_rows: how many whole delay rows the symbols fill, in order, or 0 if they do not.
+        filled_rows: their range, if the symbols are plain OTFS's on the frame's own grid.
         row_period: after how many rows a delay wraps round.
         num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
         prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
@@ -41,6 +65,7 @@ class SymbolMap(ABC):
     tone_length = 0
     on_delay_rows = False
     num_rows = 0
+    filled_rows: tuple[int, int] | None = None
     num_blocks = 0
     prefers_blocks = False
     shares_variances = True
@@ -71,6 +96,18 @@ class SymbolMap(ABC):
     def in_samples(self) -> "SymbolMap | None":
         """A cheaper map on body samples with the same range, for an isometry that keeps rows."""
         return None
+
+    def tones(self) -> Tones | None:
+        """The same map as `Tones`, if it has that form. Its `dual` then has it too."""
+        return None
+
+    def to_tones(self, symbols: Tensor) -> Tensor:
+        """A unitary change of `[..., K]` that mixes only symbols whose variances `pool` shares."""
+        return symbols
+
+    def from_tones(self, values: Tensor) -> Tensor:
+        """The inverse of `to_tones`."""
+        return values
 
     def resolution(self) -> tuple[int, int]:
         """At how many times and frequencies `precision` wants the channel."""
@@ -171,7 +208,7 @@ class DelayDopplerMap(DopplerSpreadMap):
     def __init__(self, grid: Grid, cells: Tensor, rows: tuple[int, int] | None) -> None:
         super().__init__(grid, len(cells))
         self.cells = cells
-        self._rows = rows
+        self.filled_rows = rows
         self.num_rows = rows[1] - rows[0] if rows else 0
         self.num_blocks = grid.num_doppler if rows and grid.pad_length <= grid.num_delay else 0
 
@@ -185,7 +222,21 @@ class DelayDopplerMap(DopplerSpreadMap):
         return gather(dd, self.cells) if self.num_symbols < self.grid.num_cells else dd
 
     def in_samples(self) -> SymbolMap | None:
-        return None if self._rows is None else _SampleMap(self.grid, self._rows, self.cells.device)
+        rows = self.filled_rows
+        return None if rows is None else _SampleMap(self.grid, rows, self.cells.device)
+
+    def tones(self) -> Tones:
+        rows, columns = self.grid.shape
+        positions = self.cells % columns * rows + self.cells // columns
+        return Tones(positions, 1, rotates=True) if self.num_rows else Tones(positions, columns, rows)
+
+    def to_tones(self, symbols: Tensor) -> Tensor:
+        rows = self.num_rows
+        return ifft(symbols.unflatten(-1, (rows, -1))).flatten(-2) if rows else symbols
+
+    def from_tones(self, values: Tensor) -> Tensor:
+        rows = self.num_rows
+        return fft(values.unflatten(-1, (rows, -1))).flatten(-2) if rows else values
 
 
 class SubcarrierMap(SymbolMap):
@@ -207,6 +258,9 @@ class SubcarrierMap(SymbolMap):
 
     def adjoint(self, body: Tensor) -> Tensor:
         return gather(fft(body.unflatten(-1, self.grid.shape[::-1])).flatten(-2), self.cells)
+
+    def tones(self) -> Tones:
+        return Tones(self.cells, self.grid.num_delay)
 
     def resolution(self) -> tuple[int, int]:
         return 4 * self.grid.num_doppler, self.grid.num_delay

@@ -22,7 +22,7 @@ from otfs_torch._tensors import (
     widened,
 )
 from otfs_torch.grid import Grid
-from otfs_torch.modem.symbol_map import SymbolMap, local_precision
+from otfs_torch.modem.symbol_map import SymbolMap, Tones, local_precision
 
 _MOST_TIMES = 32
 _DUAL_RIDGE = 0.05
@@ -82,6 +82,9 @@ class IdentityMixing(BinMap):
     def unmix(self, values: Tensor) -> Tensor:
         return values
 
+    def tones(self) -> Tones:
+        return Tones(self.bins, self.grid.num_cells)
+
     def pool(self, values: Tensor) -> Tensor:
         return self.neighbour_mean(values)
 
@@ -108,6 +111,16 @@ class DFTMixing(BinMap):
     def unmix(self, values: Tensor) -> Tensor:
         blocks = self._by_run(values, of_bins=True)
         return torch.cat([ifft(block)[..., :used].flatten(-2) for block, _, used in blocks], -1)
+
+    def tones(self) -> Tones | None:
+        is_square = self.num_symbols == len(self.bins)
+        return Tones(self.bins, self.grid.num_cells, rotates=True) if is_square else None
+
+    def to_tones(self, symbols: Tensor) -> Tensor:
+        return self.mix(symbols)
+
+    def from_tones(self, values: Tensor) -> Tensor:
+        return self.unmix(values)
 
     def pool(self, values: Tensor) -> Tensor:
         return self._column_means(values, of_bins=False, to_bins=False)
@@ -167,6 +180,12 @@ class MatrixMixing(BinMap):
 
     def unmix(self, values: Tensor) -> Tensor:
         return _apply(self._adjoints, values, self._bin_slots, self._symbol_slots)
+
+    def tones(self) -> Tones:
+        cells, (columns, height, _) = self.grid.num_cells, self._matrices.shape
+        dropped = self.bins.new_full((columns * height,), cells)
+        positions = dropped.scatter(0, self._bin_slots, self.bins)
+        return Tones(positions, cells, matrices=self._matrices, slots=self._symbol_slots)
 
     def dual(self) -> SymbolMap:
         if self._unitary:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch._tensors import fft, gather, ifft, power, scatter, take_frames
 from otfs_torch.grid import Grid
-from otfs_torch.modem.symbol_map import SymbolMap, local_precision
+from otfs_torch.modem.symbol_map import SymbolMap, Tones, local_precision
 from otfs_torch.precoding.cancellation import Cancellation
 from otfs_torch.precoding.column_maps import BinMap
 
@@ -31,6 +31,9 @@ class ShapedMap(BinMap):
 
     def unmix(self, values: Tensor) -> Tensor:
         return values if self.gains is None else values * self.gains.conj()
+
+    def tones(self) -> Tones | None:
+        return Tones(self.bins, self.grid.num_cells, gains=self.gains)
 
     def dual(self) -> SymbolMap:
         if self.gains is None:
@@ -93,6 +96,9 @@ class SpreadMap(ShapedMap):
         symbols = ifft(super().unmix(values))
         return symbols if self._cancellation is None else self._cancellation.adjoint(symbols)
 
+    def tones(self) -> Tones | None:
+        return None
+
     def pool(self, values: Tensor) -> Tensor:
         # Fades and bursts of errors are local in time, so the mean is too.
         count = max(1, min(_MOST_POOLS, self.num_symbols // _POOLED_SYMBOLS))
@@ -107,6 +113,16 @@ class SpreadMap(ShapedMap):
 
 class ScrambledMap(SpreadMap):
     """A `SpreadMap` whose `bins` are in no order, so that each symbol covers the whole plane."""
+
+    def tones(self) -> Tones | None:
+        tones = Tones(self.bins, self.grid.num_cells, gains=self.gains, rotates=True)
+        return tones if self._cancellation is None else None
+
+    def to_tones(self, symbols: Tensor) -> Tensor:
+        return fft(symbols)
+
+    def from_tones(self, values: Tensor) -> Tensor:
+        return ifft(values)
 
     def resolution(self) -> tuple[int, int]:
         times, frequencies = SymbolMap.resolution(self)

@@ -122,15 +122,41 @@ def _call(builder: Any, name: str, vector: Any) -> Any:
     return builder.call(function, [vector])
 
 
+def _format(kind: Any) -> tuple[Any, int, int]:
+    """The integer vector of the same size, the mantissa's bits and the exponent's bias."""
+    bits, mantissa, bias = (32, 23, 127) if kind.element == ir.FloatType() else (64, 52, 1023)
+    return ir.VectorType(ir.IntType(bits), kind.count), mantissa, bias
+
+
+def _each(kind: Any, value: float) -> Any:
+    return kind([value] * kind.count)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    result = _each(x.type, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        result = _add(builder, _mul(builder, result, x), _each(x.type, coefficient))
+    return result
+
+
+def _log(builder: Any, a: Parts) -> Parts:
+    """k·ln(2) + 2·atanh((m − 1)/(m + 1)) for 2ᵏ·m with √½ ≤ m < √2, exact to rounding."""
+    kind = a[0].type
+    (whole, mantissa, bias), each = _format(kind), partial(_each, kind)
+    raised, shift = builder.fmul(a[0], each(math.sqrt(2))), _each(whole, mantissa)
+    k = builder.sub(builder.lshr(builder.bitcast(raised, whole), shift), _each(whole, bias))
+    scale = builder.bitcast(builder.shl(builder.sub(_each(whole, bias), k), shift), kind)
+    m = builder.fmul(a[0], scale)
+    z = builder.fdiv(builder.fsub(m, each(1.0)), builder.fadd(m, each(1.0)))
+    terms = [2 / (2 * term + 1) for term in range(mantissa // 5 + 1)]
+    series = _mul(builder, z, _polynomial(builder, _mul(builder, z, z), terms))
+    return [_add(builder, _mul(builder, builder.sitofp(k, kind), each(math.log(2))), series)]
+
+
 def _exp(builder: Any, a: Parts) -> Parts:
     """2ᵏ·exp(r) with |r| ≤ ln(2)/2, by a Taylor series that is exact to rounding."""
     kind = a[0].type
-    bits, mantissa, terms = (32, 23, 8) if kind.element == ir.FloatType() else (64, 52, 14)
-    whole, bias = ir.VectorType(ir.IntType(bits), kind.count), 2 ** (bits - mantissa - 2) - 1
-
-    def each(value: float, of: Any = kind) -> Any:
-        return of([value] * kind.count)
-
+    (whole, mantissa, bias), each = _format(kind), partial(_each, kind)
     # Results stop at the square root of the smallest number, so that their products stay normal.
     lowest = [each(-bias * math.log(2) / 2)]
     (x,) = _choose(builder, lowest, a, lowest, a)
@@ -138,18 +164,19 @@ def _exp(builder: Any, a: Parts) -> Parts:
     rounding = each(1.5 * 2**mantissa + bias)
     shifted = builder.fadd(builder.fmul(x, each(1 / math.log(2))), rounding)
     rest = _sub(builder, x, _mul(builder, builder.fsub(shifted, rounding), each(math.log(2))))
-    series = each(0.0)
-    for term in reversed(range(terms)):
-        series = _add(builder, _mul(builder, series, rest), each(1 / math.factorial(term)))
-    scale = builder.shl(builder.bitcast(shifted, whole), each(mantissa, whole))
+    series = _polynomial(builder, rest, [1 / math.factorial(n) for n in range(mantissa // 5 + 4)])
+    scale = builder.shl(builder.bitcast(shifted, whole), _each(whole, mantissa))
     return [builder.fmul(series, builder.bitcast(scale, kind))]
 
 
 conj = _unary(lambda builder, a: [a[0], builder.fneg(a[1])])
 times_j = _unary(lambda builder, a: [builder.fneg(a[1]), a[0]])
 real = _unary(lambda builder, a: a[:1], 1)
+imag = _unary(lambda builder, a: a[1:], 1)
 sqrt = _unary(lambda builder, a: [_call(builder, "sqrt", a[0])])
 exp = _unary(_exp)  # Of values up to 0.
+log = _unary(_log)  # Of normal numbers above 0.
+pair = _binary(lambda builder, a, b: [a[0], b[0]], 2)  # a + j·b
 dot = _binary(_dot, 1)  # Re(conj(a)·b)
 maximum = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))
 

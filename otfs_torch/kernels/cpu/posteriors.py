@@ -1,0 +1,158 @@
+"""A symbol's posterior over the points, one symbol to a lane, with no logits in memory.
+
+With `by_axis`, `points` are the real levels of a square constellation, and I and Q are two problems.
+"""
+
+from otfs_torch.kernels.cpu.compiling import inner
+from otfs_torch.kernels.cpu.lanes import dot, exp, imag, log, maximum, pair, real, total, zero
+from otfs_torch.kernels.cpu.memory import (
+    Array,
+    Pointer,
+    Value,
+    complex_lanes,
+    entries,
+    flush_denormals,
+    keep,
+    lane_count,
+    numbers,
+    real_lanes,
+    restore,
+    workspace,
+)
+from otfs_torch.kernels.cpu.runs import load, store
+
+
+@inner
+def _score(logits: Pointer, points: Pointer, order: int, weighted: Value, precision: Value) -> None:
+    for i in range(order):
+        point = points[i]
+        energy = point.real * point.real + point.imag * point.imag
+        logits[i] = dot(weighted, point + point) - precision * energy
+
+
+@inner
+def _moments(shares: Pointer, points: Pointer, order: int, origin: Value) -> tuple[Value, Value]:
+    """Turns the logits in `shares` into probabilities. `origin` is a complex 0."""
+    largest, summed, mean, variance = shares[0], zero(shares), origin, zero(shares)
+    for i in range(1, order):
+        largest = maximum(largest, shares[i])
+    for i in range(order):
+        shares[i] = exp(shares[i] - largest)
+        summed += shares[i]
+    scale = 1 / summed
+    for i in range(order):
+        shares[i] *= scale
+        mean += shares[i] * points[i]
+    for i in range(order):
+        variance += shares[i] * dot(mean - points[i], mean - points[i])
+    return mean, variance
+
+
+@inner
+def _axis(value: Value, axis: int, by_axis: bool) -> Value:
+    if not by_axis:
+        return value
+    return pair(imag(value) if axis else real(value), 0)
+
+
+@inner
+def _joined(so_far: Value, value: Value, axis: int) -> Value:
+    return pair(real(so_far), real(value)) if axis else value
+
+
+def posterior_moments(
+    weighted: Array, precision: Array, points: Array, by_axis: bool, mean: Array, variance: Array
+) -> None:
+    size, order = len(weighted), len(points)
+    memory, mode = workspace(order), flush_denormals()
+    origin, shares = zero(complex_lanes(memory, mean)), real_lanes(complex_lanes(memory, mean))
+    for at in range(0, size, lane_count(weighted)):
+        given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
+        centre, spread = origin, real(origin)
+        for axis in range(1 + by_axis):
+            _score(shares, entries(points), order, _axis(given, axis, by_axis), sureness)
+            first, second = _moments(shares, entries(points), order, origin)
+            centre, spread = _joined(centre, first, axis), spread + second
+        store(entries(mean), at, size, centre)
+        store(entries(variance), at, size, spread)
+    restore(mode)
+    keep(memory)
+
+
+def posterior_moments_backward(
+    weighted: Array,
+    precision: Array,
+    points: Array,
+    by_axis: bool,
+    of_mean: Array,
+    of_variance: Array,
+    of_weighted: Array,
+    of_precision: Array,
+    of_points: Array,
+) -> None:
+    size, order = len(weighted), len(points)
+    memory, mode = workspace(2 * order), flush_denormals()
+    sums = complex_lanes(memory, weighted)
+    origin, shares = zero(sums), real_lanes(sums + order)
+    for i in range(order):
+        sums[i] = origin
+    for at in range(0, size, lane_count(weighted)):
+        given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
+        pulled, widened = load(entries(of_mean), at, size), load(entries(of_variance), at, size)
+        by_weighted, by_precision = origin, real(origin)
+        for axis in range(1 + by_axis):
+            seen, pull, moved = _axis(given, axis, by_axis), _axis(pulled, axis, by_axis), origin
+            _score(shares, entries(points), order, seen, sureness)
+            mean, variance = _moments(shares, entries(points), order, origin)
+            for i in range(order):
+                point = origin + points[i]
+                away = point - mean
+                by_logit = shares[i] * (dot(pull, away) + widened * (dot(away, away) - variance))
+                moved += by_logit * away
+                by_precision -= by_logit * dot(away, point + mean)
+                sums[i] += 2 * by_logit * (seen - sureness * point)
+                sums[i] += shares[i] * (pull + 2 * widened * away)
+            by_weighted = _joined(by_weighted, 2 * moved, axis)
+        store(entries(of_weighted), at, size, by_weighted)
+        store(entries(of_precision), at, size, by_precision)
+    for i in range(order):
+        of_points[i] = complex(total(real(sums[i])), total(imag(sums[i])))
+    restore(mode)
+    keep(memory)
+
+
+@inner
+def _log_odds(logits: Pointer, order: int, bit: int) -> Value:
+    """Each side is summed under its own largest term, so that no LLR saturates."""
+    of_zero, of_one = logits[0], logits[bit]
+    for i in range(order):
+        if not i & bit:
+            of_zero, of_one = maximum(of_zero, logits[i]), maximum(of_one, logits[i + bit])
+    if order == 2:
+        return of_one - of_zero
+    zeros = ones = zero(logits)
+    for i in range(order):
+        if not i & bit:
+            zeros += exp(logits[i] - of_zero)
+            ones += exp(logits[i + bit] - of_one)
+    return of_one - of_zero + log(ones / zeros)
+
+
+def posterior_llrs(
+    weighted: Array, precision: Array, points: Array, by_axis: bool, llrs: Array
+) -> None:
+    (size, bits), order, width = llrs.shape, len(points), lane_count(weighted)
+    memory, axes = workspace(order + bits), 1 + by_axis
+    logits = real_lanes(complex_lanes(memory, weighted))
+    found = logits + order
+    for at in range(0, size, width):
+        given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
+        for axis in range(axes):
+            _score(logits, entries(points), order, _axis(given, axis, by_axis), sureness)
+            for place in range(bits // axes):
+                found[place * axes + axis] = _log_odds(logits, order, order >> (place + 1))
+        for bit in range(bits):
+            source, target = numbers(found + bit), entries(llrs) + (at * bits + bit)
+            for lane in range(min(width, size - at)):
+                target[lane * bits] = source[lane]
+    keep(memory)

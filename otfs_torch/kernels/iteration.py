@@ -1,0 +1,21 @@
+"""Conjugate gradients as one operator, whose plain form is `linear.conjugate_gradients`."""
+
+from torch import Tensor
+
+from otfs_torch._tensors import real_dtype
+from otfs_torch.kernels.operators import define
+
+
+def _outputs(right: Tensor, *_: object) -> list[Tensor]:
+    return [right.new_empty(right.shape), right.new_empty(len(right), dtype=real_dtype(right.dtype))]
+
+
+# `linear.fused_iteration` gives the arguments their meaning, and the solution its gradient.
+fused_conjugate_gradients = define(
+    "iteration.conjugate_gradients",
+    "(Tensor right, Tensor body, Tensor point, Tensor ridge, Tensor balance, Tensor weights,"
+    " Tensor threshold, Tensor taps, int[] lags, Tensor sources, Tensor samples, Tensor gains,"
+    " Tensor dual_gains, Tensor matrices, Tensor slots, Tensor positions, Tensor roots,"
+    " int[] shape, float relative, int limit) -> (Tensor, Tensor)",
+    _outputs,
+)

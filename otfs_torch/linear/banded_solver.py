@@ -1,0 +1,142 @@
+"""The exact LMMSE step on the samples, where short echoes make AᴴA a band."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from otfs_torch._checks import is_readable
+from otfs_torch.kernels.banded import banded_lmmse
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.linear.solver import Solver, Stopping, unbiased
+
+# The work grows with the square of the delay. Past this, conjugate gradients are faster.
+LONGEST_DELAY = 10
+# A kernel holds 16 blocks at once, which at this length and delay take 30 MB.
+LONGEST_BLOCK = 4096
+
+
+def banded_frames(operator: LinkOperator) -> bool | Tensor:
+    """Whether the frames have such a band: one answer, or bool `[B]` if their delays differ."""
+    longest = operator.response.longest_delay
+    is_plain = operator.symbols.filled_rows is not None and operator.layout.has_plain_frame
+    if longest is None or not is_plain or _block_length(operator) > LONGEST_BLOCK:
+        return False
+    fits = longest <= _reach(operator)
+    if not isinstance(fits, Tensor):
+        return fits
+    if is_readable(fits) and (count := int(fits.sum())) in (0, len(fits)):
+        return count > 0
+    return fits.expand(operator.num_frames)
+
+
+class BandedSolver(Solver):
+    """A ridge for each delay row is diagonal in time, so the step needs no modulator.
+
+    Frames that `banded_frames` turns down get NaN where that cannot be read.
+    """
+
+    is_exact = True
+
+    def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
+        super().__init__(operator, noise_var, stopping)
+        grid, self._fits, rows = operator.grid, banded_frames(operator), self.symbols.filled_rows
+        self._check_fit()
+        assert rows is not None
+        self._rows_used, self._length = rows, _block_length(operator)
+        self._lags, gains = operator.response.taps_up_to(_reach(operator))
+        blocks = gains.unflatten(-1, (grid.num_cells // self._length, -1))
+        self._taps = blocks[..., grid.prefix_length :].transpose(1, 2).flatten(0, 1).contiguous()
+        self._order = self._band_order()
+
+    def pool(self, values: Tensor) -> Tensor:
+        return self.symbols.pool(values)
+
+    def solve(
+        self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        estimate, precision = self._solve_banded(body, mean, variance)
+        if self._fits is True:
+            return estimate, precision
+        assert isinstance(self._fits, Tensor)
+        return estimate.where(self._fits.unsqueeze(-1), torch.nan), precision
+
+    def _solve_banded(
+        self, body: Tensor, mean: Tensor | None, variance: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        grid, (first, stop) = self.operator.grid, self._rows_used
+        ridge = (self.noise_var / variance).expand(-1, stop - first)
+        ridge = pad(ridge, (first, grid.num_delay - stop)).repeat(1, grid.num_doppler)
+        sent = torch.zeros_like(body) if mean is None else self.symbols.forward(mean)
+        blocks = (part.reshape(-1, self._length) for part in (body, sent, ridge))
+        step, *diagonals = banded_lmmse(self._taps, *blocks, self._order, self._lags)
+        passed, spread = (
+            part.view(-1, *grid.shape[::-1]).sum(1)[:, first:stop] for part in diagonals
+        )
+        gain, precision = self._gain(variance, passed / spread / self.noise_var)
+        return unbiased(mean, self.symbols.adjoint(step.view(body.shape)), gain), precision
+
+    def _check_fit(self) -> None:
+        if self._fits is False or (isinstance(self._fits, Tensor) and is_readable(self._fits)):
+            raise ValueError(
+                "solver='banded' needs OTFS data on whole delay rows, no precoder, rectangular "
+                f"pulses, at most {LONGEST_BLOCK:,} samples behind a prefix, and whole delays of "
+                f"at most {LONGEST_DELAY} samples within the padding; use 'auto'"
+            )
+
+    def _band_order(self) -> Tensor:
+        """The samples of a block that carry data, with neighbours round its ends close together."""
+        grid, (first, stop), device = self.operator.grid, self._rows_used, self.operator.device
+        starts = torch.arange(0, self._length, grid.num_delay, device=device).unsqueeze(-1)
+        samples = (starts + torch.arange(first, stop, device=device)).flatten()
+        if grid.num_delay - (stop - first) >= max(self._lags) - min(self._lags):
+            return samples
+        return torch.stack([samples, samples.flip(0)], -1).flatten()[: len(samples)]
+
+
+class PartlyBandedSolver(BandedSolver):
+    """Banded, and the `other` solver for the frames whose delays are too long for that."""
+
+    is_exact = False
+
+    def __init__(
+        self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping, other: type[Solver]
+    ) -> None:
+        super().__init__(operator, noise_var, stopping)
+        assert isinstance(self._fits, Tensor)
+        self._exact = self._fits.unsqueeze(-1)
+        self._others = (~self._fits).nonzero()[:, 0] if is_readable(self._fits) else None
+        rest = operator if self._others is None else operator.select(self._others)
+        self._other = other(rest, self._of_others(noise_var), stopping)
+
+    def if_predicted(self, predicted: Tensor, exact: Tensor | float) -> Tensor:
+        return torch.where(self._exact, exact, predicted)
+
+    def solve(
+        self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        banded = self._solve_banded(body, mean, variance)
+        mean, start = (None if part is None else self._of_others(part) for part in (mean, start))
+        others = self._other.solve(self._of_others(body), mean, self._of_others(variance), start)
+        estimate, precision = (
+            self.if_predicted(other, ours)
+            if self._others is None
+            else ours.index_copy(0, self._others, other.expand(-1, ours.shape[-1]))
+            for ours, other in zip(banded, others, strict=True)
+        )
+        return estimate, precision
+
+    def _check_fit(self) -> None:
+        """Any frame will do."""
+
+    def _of_others(self, values: Tensor) -> Tensor:
+        values = values.expand(self.operator.num_frames, -1)
+        return values if self._others is None else values[self._others]
+
+
+def _reach(operator: LinkOperator) -> int:
+    return min(operator.grid.pad_length, LONGEST_DELAY)
+
+
+def _block_length(operator: LinkOperator) -> int:
+    grid = operator.grid
+    return grid.num_cells if grid.padding == "rcp" else grid.num_delay

@@ -1,0 +1,124 @@
+"""Conjugate gradients in one CPU kernel, for the links whose every stage it knows."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from otfs_torch._checks import is_readable
+from otfs_torch._tensors import tones as roots_of_unity
+from otfs_torch.channel.response import ShiftResponse
+from otfs_torch.kernels.iteration import fused_conjugate_gradients
+from otfs_torch.kernels.operators import VECTOR_BYTES, lane_count, uses_kernels
+from otfs_torch.linear.conjugate_gradients import _MOST_STEPS as MOST_STEPS
+from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.linear.preconditioner import OneTapInverse
+from otfs_torch.linear.solver import Stopping
+from otfs_torch.modem.sparsity import body_samples
+from otfs_torch.modem.symbol_map import SymbolMap, Tones
+
+# The kernel's FFT takes p² products for a prime factor p.
+_SMALL_PRIMES = 2 * 3 * 5 * 7 * 11 * 13 * 17 * 19 * 23 * 29 * 31
+# Up to this many cells, a lone frame in a whole vector beats PyTorch's cost for each operation.
+_MOST_CELLS_ALONE = 2048
+# The kernel's working memory, in vectors for each cell and in all.
+_VECTORS_PER_CELL = 14
+_MOST_BYTES = 32 * 2**20
+
+
+class FusedIteration:
+    """What all the solves on one operator share. It holds no graph."""
+
+    def __init__(self, operator: LinkOperator, tones: Tones, stopping: Stopping) -> None:
+        grid, response, dtype = operator.grid, operator.response, operator.dtype
+        assert isinstance(response, ShiftResponse)
+        self.symbols, self.stopping, self.rotates = operator.symbols, stopping, tones.rotates
+        dual = self.symbols.dual().tones()
+        assert dual is not None
+        lags = [max(-grid.num_samples, min(grid.num_samples, lag)) for lag in response.lags]
+        cells = torch.arange(grid.num_cells, device=operator.device)
+        sources = operator.layout.send(cells.to(torch.complex128)).real.long()
+        ones = cells.new_ones(1, len(tones.positions), dtype=dtype) * tones.length**-0.5
+        turns = cells.new_tensor([-1, 1], dtype=torch.float64) / grid.num_cells
+        matrices, slots = ones.new_zeros(0), cells[:0]
+        if tones.matrices is not None and dual.matrices is not None and tones.slots is not None:
+            both = tones.matrices, tones.matrices.mH, dual.matrices, dual.matrices.mH
+            matrices, slots = torch.cat([part.flatten() for part in both]), tones.slots
+        shape = (0, 0, 0) if tones.matrices is None else tones.matrices.shape
+        self.arguments: tuple[Any, ...] = (
+            *(response.gains.detach(), lags, sources, body_samples(grid, cells)),
+            *(ones if each.gains is None else ones * each.gains for each in (tones, dual)),
+            *(matrices, slots, tones.positions, roots_of_unity(turns, 0, grid.num_cells, dtype)),
+            [*shape, tones.length, tones.stride, max(map(abs, lags))],
+        )
+
+    @classmethod
+    def build(cls, operator: LinkOperator, like: Tensor, stopping: Stopping) -> Self | None:
+        """The iteration of the operator, or None where plain PyTorch must serve or is faster."""
+        response, cells = operator.response, operator.grid.num_cells
+        if not (uses_kernels(like) and is_readable(like) and isinstance(response, ShiftResponse)):
+            return None
+        memory = 2 * VECTOR_BYTES * (len(response.lags) + _VECTORS_PER_CELL) * cells
+        is_worthwhile = cells <= _MOST_CELLS_ALONE or 2 * operator.num_frames >= lane_count(like)
+        is_smooth = pow(_SMALL_PRIMES, cells.bit_length(), cells) == 0
+        if is_worthwhile and is_smooth and memory <= _MOST_BYTES and operator.layout.has_plain_frame:
+            with torch.no_grad():
+                tones = operator.symbols.tones()
+                return None if tones is None else cls(operator, tones, stopping)
+        return None
+
+    def system(self, powers: Tensor, ridge: Tensor) -> "FusedSystem | None":
+        """For a pooled `ridge`. None if the map's change of basis would not leave it diagonal."""
+        symbols, ridge = self.symbols, ridge.detach()
+        by_symbol = symbols.spread(ridge).expand(-1, symbols.num_symbols)
+        if self.rotates and ridge.shape[-1] not in (1, symbols.num_rows):
+            rounding = 100 * torch.finfo(ridge.dtype).eps
+            if not torch.allclose(symbols.spread(symbols.pool(by_symbol)), by_symbol, rounding, 0):
+                return None
+        inverse = OneTapInverse.build(symbols, powers, ridge)
+        balance = torch.ones_like(by_symbol[:1]) if inverse.balance is None else inverse.balance.real
+        weights = inverse.weights.real / inverse.weights.shape[-1]
+        return FusedSystem(self, symbols, by_symbol, balance, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class FusedSystem:
+    """`AᴴA + diag(ridge)` with the preconditioner of `OneTapInverse`."""
+
+    iteration: FusedIteration
+    symbols: SymbolMap
+    ridge: Tensor
+    balance: Tensor
+    weights: Tensor
+
+    @torch.no_grad()
+    def step(
+        self, body: Tensor, mean: Tensor | None, guess: Tensor | None, threshold: Tensor
+    ) -> Tensor:
+        """The step from `mean`, as `Solver` defines it, starting at `guess`."""
+        right = point = body.new_zeros(self.ridge.shape)
+        if mean is not None:
+            point = self.symbols.to_tones(mean if guess is None else mean + guess)
+        if guess is not None:
+            right = self.symbols.to_tones(guess * -self.ridge)
+        step = self._solve(right, body, point, threshold, 0.0)
+        return step if guess is None else step + guess
+
+    @torch.no_grad()
+    def __call__(self, vector: Tensor) -> Tensor:
+        """The inverse applied to `[B, K]`, to the tolerance."""
+        right, relative = self.symbols.to_tones(vector), self.iteration.stopping.tolerance**2
+        return self._solve(right, right[:0], right, self.ridge.new_zeros(1, 1), relative)
+
+    def _solve(
+        self, right: Tensor, body: Tensor, point: Tensor, threshold: Tensor, relative: float
+    ) -> Tensor:
+        _, steps, on_failure = self.iteration.stopping
+        system = self.ridge, self.balance, self.weights, threshold, *self.iteration.arguments
+        solution, unfinished = fused_conjugate_gradients(
+            right, body, point, *system, relative, steps or MOST_STEPS
+        )
+        if steps is None and unfinished.any():
+            on_failure()
+        return self.symbols.from_tones(solution)
