@@ -1,4 +1,4 @@
-"""Measures the speed table on one thread, and prints it as Markdown."""
+"""Measures the speed table on one thread, and prints it as Markdown, then the missed targets."""
 
 import argparse
 import os
@@ -9,26 +9,33 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import gpu, peers, scaling
+from benchmarks import arithmetic, cores, first_call, gpu, launches, peers, release, scaling
+from benchmarks.rows import Row
 
 _PAGE = Path(__file__).resolve().parents[1] / "docs" / "speed.md"
-_HEADINGS = ("Job", "otfs_torch", "Compared with", "Result", "Target", "Met")
+_HEADINGS = ("Job", "otfs_torch", "Compared with", "Result")
 
 
 def main() -> None:
     options = argparse.Namespace()
     jobs = {
+        "release": release.speed,
+        "blind": scaling.blind,
+        "kernel": arithmetic.banded,
         "lmmse": peers.lmmse,
         "mp": lambda: peers.message_passing(options.whatshow_python),
         "tdl": peers.tdl,
         "transforms": scaling.transforms,
         "ep": scaling.ep_at_5g_size,
         "oamp": scaling.oamp_net,
-        "memory": scaling.slot_memory,
+        "memory": release.slot_memory,
         "nslp": scaling.nslp,
-        "growth": scaling.growth,
+        "growth": release.growth,
         "training": scaling.training,
-        "threads": scaling.threads,
+        "launches": launches.training_step,
+        "import": release.importing,
+        "first-call": first_call.ep,
+        "threads": cores.sweep,
         "compile": scaling.compiled,
     }
     usual = [name for name in jobs if name != "compile"]
@@ -59,19 +66,23 @@ def main() -> None:
     # a row's time from depending on which rows ran before it.
     torch.empty(31 * 2**20, dtype=torch.uint8)
     machine = f"{_processor()}, {os.cpu_count()} cores, torch {torch.__version__}.\n"
-    name, columns, chosen = "speed table", len(_HEADINGS), [jobs[row] for row in options.rows]
+    name, chosen = "speed table", [jobs[row] for row in options.rows]
     if options.gpu:
-        # The GPU's rows have no targets.
-        name, columns, chosen = "GPU table", 4, gpu.JOBS
+        name, chosen = "GPU table", gpu.JOBS
         machine = f"{torch.cuda.get_device_name()}, with {machine}"
-    lines = [machine, _markdown(_HEADINGS[:columns]), "|---" * columns + "|"]
+    lines = [machine, _markdown(_HEADINGS), "|---" * len(_HEADINGS) + "|"]
+    missed = []
     print(*lines, sep="\n")
     with torch.no_grad():
         for job in chosen:
-            for row in job():
-                verdict = {True: "yes", False: "**no**", None: ""}[row.holds]
-                lines.append(_markdown([*astuple(row)[:-1], verdict][:columns]))
-                print(lines[-1], flush=True)
+            for found in job():
+                if isinstance(found, Row):
+                    lines.append(_markdown(astuple(found)))
+                    print(lines[-1], flush=True)
+                elif not found.met:
+                    missed.append(f"Missed {found.text}: {lines[-1]}")
+    if not options.gpu:  # The GPU's rows have no targets.
+        print("", *missed or ["No measured row missed a target."], sep="\n")
     if options.write:
         start, end = f"<!-- {name} -->\n", f"<!-- end of {name} -->"
         before, _, rest = _PAGE.read_text(encoding="utf-8").partition(start)

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 
 import otfs_torch as ot
-from benchmarks.timing import Row, duration, ratio
+from benchmarks.rows import Row, Rows, Target, duration, not_measured, ratio
 
 _JOBS = "A one-minute `paths-32x16` sweep on two cores", "The same, with one of the cores busy"
 # Two rounds a point, after which the time is in proportion to the frames.
@@ -17,10 +17,10 @@ _TRIAL_FRAMES = 512
 _BUSY_LOOP = "import os, sys\nwhile os.getppid() == int(sys.argv[1]): sum(range(10**5))"
 
 
-def sweep(seconds: float = 60) -> Iterator[Row]:
+def sweep(seconds: float = 60) -> Rows:
     """Wall times of a sweep that takes one worker about `seconds`, and their ratios."""
     if not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2:
-        yield from (Row(job, "", "", "not measured: it needs Linux and two cores") for job in _JOBS)
+        yield from not_measured(_JOBS, "it needs Linux and two cores")
         return
     with _on_two_cores() as cores:
         _timed(1, workers=1)
@@ -33,7 +33,9 @@ def sweep(seconds: float = 60) -> Iterator[Row]:
         raise RuntimeError(f"the counts differ: {counts}, {shared_counts}, {crowded_counts}")
     other = f"one worker, {duration(one)}"
     yield Row(_JOBS[0], duration(two), other, f"{ratio(one / two)} as fast")
+    yield Target("≥ 1.7×", one / two >= 1.7)
     yield Row(_JOBS[1], duration(crowded), other, f"{ratio(crowded / one)} the time")
+    yield Target("≤ 1.2×", crowded / one <= 1.2)
 
 
 def _timed(frames: int, workers: int) -> tuple[float, list[int]]:

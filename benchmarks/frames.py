@@ -1,4 +1,4 @@
-"""The frames that the rows share."""
+"""The frames that the rows share. Release 0.1 runs this too, so it uses only that one's names."""
 
 import torch
 from torch import Tensor
@@ -7,6 +7,8 @@ import otfs_torch as ot
 from otfs_torch.channel.descriptions import Channel
 
 GRID = ot.Grid(64, 16, "cp", 4)
+SLOT = ot.Grid(1200, 14, "cp", 84)
+SMALL, LARGE = ot.Grid(1024, 16, "cp", 72), ot.Grid(4096, 64, "cp", 288)
 EVA = ot.FadingChannel("EVA", 500, fading="rays", fractional_delay=False)
 TDL = ot.FadingChannel("TDL-C", 500, delay_spread=300e-9)
 

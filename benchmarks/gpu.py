@@ -8,7 +8,8 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 
 import otfs_torch as ot
 from benchmarks.frames import EVA, GRID, TDL, count_errors, frames_for
-from benchmarks.timing import Row, duration, in_turns, ratio
+from benchmarks.rows import Row, duration, ratio
+from benchmarks.timing import in_turns
 
 DEVICE = "cuda"
 _FEW, _MANY = 32, 4096

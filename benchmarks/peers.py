@@ -2,19 +2,19 @@
 
 import subprocess
 import venv
-from collections.abc import Iterator
 from pathlib import Path
 
 import torch
 
 import otfs_torch as ot
 from benchmarks.frames import EVA, GRID, TDL, count_errors, frames_for
-from benchmarks.timing import Row, faster_by, in_turns
+from benchmarks.rows import Row, Rows, Target, faster_by
+from benchmarks.timing import in_turns
 
 _WHATSHOW = ("whatshow-phy-mod-otfs==2.1.17", "whatshow-toolbox==1.0.9", "numpy==1.26.4")
 
 
-def lmmse() -> Iterator[Row]:
+def lmmse() -> Rows:
     from sionna.phy.mimo import lmmse_equalizer
 
     link = ot.Link(GRID, ot.QAM(16), ot.LMMSEDetector())
@@ -37,16 +37,17 @@ def lmmse() -> Iterator[Row]:
     )
     ours /= 4 * len(bits)
     job = "LMMSE through `Link.receive`"
-    yield faster_by(600, job, ours, "Sionna", sionna)
-    yield faster_by(150, job, ours, "dense Cholesky", dense)
+    yield from faster_by(600, job, ours, "Sionna", sionna)
+    yield from faster_by(150, job, ours, "dense Cholesky", dense)
     exact = ot.Link(GRID, ot.QAM(16), ot.LMMSEDetector(solver="blocks", tolerance=1e-4))
     found, best = (count_errors(one(received, paths, noise_var), bits) for one in (link, exact))
     excess = found / best - 1
     other = f"exact solve, {best:,}"
-    yield Row("Its bit errors", f"{found:,}", other, f"{excess:+.1%}", "± 5%", abs(excess) <= 0.05)
+    yield Row("Its bit errors", f"{found:,}", other, f"{excess:+.1%}")
+    yield Target("± 5%", abs(excess) <= 0.05)
 
 
-def message_passing(python: Path | None) -> Iterator[Row]:
+def message_passing(python: Path | None) -> Rows:
     model = ot.FixedPaths((0, 1, 2, 3), (0, 1, 2, 3))
     grid = ot.Grid(64, 16, "rcp", 3)
     short, long = (ot.Link(grid, detector=ot.MPDetector(iterations=n)) for n in (1, 11))
@@ -67,10 +68,10 @@ def message_passing(python: Path | None) -> Iterator[Row]:
             theirs.append(float(peer.stdout.readline()))
     # These are differences of times, so the smallest would flatter.
     mine, other = sorted(ours)[1], sorted(theirs)[1]
-    yield faster_by(2000, "One MP iteration", mine, "whatshow", other)
+    yield from faster_by(2000, "One MP iteration", mine, "whatshow", other)
 
 
-def tdl() -> Iterator[Row]:
+def tdl() -> Rows:
     from sionna.phy.channel import TimeChannel, tr38901
 
     grid, frames = ot.Grid(64, 16, "cp", 8), 32
@@ -87,7 +88,7 @@ def tdl() -> Iterator[Row]:
     ours, theirs = in_turns(
         lambda: layer(waveform, TDL.sample(grid, frames)), lambda: sionna(waveform[:, None, None])
     )
-    yield faster_by(20, "Draw and apply TDL-C", ours / frames, "Sionna", theirs / frames)
+    yield from faster_by(20, "Draw and apply TDL-C", ours / frames, "Sionna", theirs / frames)
 
 
 def _whatshow_environment() -> Path:
