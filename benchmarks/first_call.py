@@ -12,7 +12,10 @@ def ep() -> Rows:
             empty, filled = _in_new_process(name, cache), _in_new_process(name, cache)
         job, other = f"The first call of EP on {channel}", f"kernels cached, {duration(filled)}"
         yield Row(
-            f"{job}, 128 frames", duration(empty), other, f"{empty - filled:.1f} s to compile"
+            f"{job}, 128 frames",
+            duration(empty),
+            other,
+            f"{max(empty - filled, 0):.1f} s to compile",
         )
         yield Target("≤ 20 s", empty - filled <= 20)
 

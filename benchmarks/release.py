@@ -42,8 +42,10 @@ _GROWTH = (
     "Its peak memory above that at 1024 × 16",
 )
 _IMPORT = "`import otfs_torch`, after `import torch`"
+# A full collection of torch's objects outlasts our import, and falls in either side's by chance.
 _TIMED_IMPORT = """
-import time, torch
+import gc, time, torch
+gc.collect()
 start = time.process_time()
 import otfs_torch
 print(time.process_time() - start)

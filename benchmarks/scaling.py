@@ -88,7 +88,9 @@ def training() -> Rows:
     )
     sizes: dict[int, list[int]] = {8: [], 64: []}
     for steps, saved in sizes.items():
-        link = ot.Link(GRID, ot.QAM(16), ot.NeuralDetector(solver="cg", tolerance=0, cg_steps=steps))
+        link = ot.Link(
+            GRID, ot.QAM(16), ot.NeuralDetector(solver="cg", tolerance=0, cg_steps=steps)
+        )
         count = torch.autograd.graph.saved_tensors_hooks(
             lambda tensor, saved=saved: saved.append(tensor.nbytes),  # type: ignore[misc]
             id,  # type: ignore[arg-type]
