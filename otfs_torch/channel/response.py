@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_memory, is_readable
-from otfs_torch._tensors import matmul, phasor, take_frames, tones
+from otfs_torch._tensors import matmul, phasor, power, take_frames, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.taps import fused_taps, fuses_taps, reversed_gains, shift_and_add
@@ -54,6 +54,10 @@ class Response(ABC):
         lags, gains = self.taps_at(samples)
         return transfer_function(gains.mT, lags.unsqueeze(1), size)
 
+    def mean_power_at(self, samples: Tensor, size: int) -> Tensor | None:
+        """The mean `[B]` of |`spectrum_at`|², if the taps give it with no transform."""
+        return None
+
     def taps_up_to(self, reach: int) -> tuple[list[int], Tensor]:
         """Distinct lags from 0 to `reach`, and their gains `[B, L, T]`, if it has a `longest_delay`."""
         raise NotImplementedError
@@ -89,6 +93,11 @@ class ShiftResponse(Response):
     def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         lags = torch.tensor(self.lags, device=samples.device)
         return lags.unsqueeze(0), self.gains[..., samples]
+
+    def mean_power_at(self, samples: Tensor, size: int) -> Tensor | None:
+        if max(self.lags) - min(self.lags) >= size:
+            return None
+        return power(self.gains[..., samples]).sum((1, 2)) / len(samples)
 
     def taps_up_to(self, reach: int) -> tuple[list[int], Tensor]:
         kept = [index for index, lag in enumerate(self.lags) if 0 <= lag <= reach]

@@ -1,10 +1,11 @@
 """Kernels as `torch.library` operators, and when plain PyTorch takes their place."""
 
-import importlib
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
@@ -50,8 +51,7 @@ def define(source: str, schema: str, allocate: Callable[..., Sequence[Tensor]]) 
         return outputs if len(outputs) > 1 else outputs[0]
 
     def run(*arguments: Any) -> Any:
-        compiling = importlib.import_module("otfs_torch.kernels.cpu.compiling")
-        kernel = compiling.compiled(source, f"f{8 * real_dtype(arguments[0].dtype).itemsize}")
+        kernel = _compiled(source, real_dtype(arguments[0].dtype))
         outputs = tuple(allocate(*arguments))
         kernel(*map(_as_array, (*arguments, *outputs)))
         return outputs if len(outputs) > 1 else outputs[0]
@@ -92,7 +92,15 @@ def define_gradient(
     torch.library.register_autograd(operator, differentiate, setup_context=save, lib=_LIBRARY)
 
 
+@functools.cache
+def _compiled(source: str, dtype: torch.dtype) -> Callable[..., Any]:
+    # Numba takes longer to import than all of this package.
+    from otfs_torch.kernels.cpu.compiling import compiled
+
+    return compiled(source, f"f{8 * dtype.itemsize}")
+
+
 def _as_array(value: Any) -> Any:
     if isinstance(value, list):
-        value = torch.tensor(value, dtype=torch.int64, device="cpu")
+        return np.array(value, np.int64)
     return value.contiguous().numpy(force=True) if isinstance(value, Tensor) else value

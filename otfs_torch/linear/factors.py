@@ -8,8 +8,13 @@ from torch import Tensor
 
 from otfs_torch._checks import is_traced
 from otfs_torch._tensors import hermitian_inverse, matmul, power, take_frames
+from otfs_torch.kernels.blocks import PackedInverses, fused_inverses, fuses_inverses
+from otfs_torch.kernels.operators import uses_kernels
 from otfs_torch.linear.operator import LinkOperator, check_columns
 from otfs_torch.modem.symbol_map import SymbolMap
+
+# On a CPU, the probes of this many samples at once stay in the cache.
+_SAMPLES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,15 +22,20 @@ class BlockInverse:
     """The exact inverse of each diagonal block, `[B, blocks, n, n]`; one block is all of it."""
 
     symbols: SymbolMap | None
-    matrices: Tensor
+    matrices: Tensor | PackedInverses
 
     def __call__(self, vector: Tensor) -> Tensor:
         blocks = vector.unsqueeze(1) if self.symbols is None else self.symbols.to_blocks(vector)
-        solved = matmul(self.matrices, blocks.unsqueeze(-1)).squeeze(-1)
+        if isinstance(self.matrices, Tensor):
+            solved = matmul(self.matrices, blocks.unsqueeze(-1)).squeeze(-1)
+        else:
+            solved = self.matrices @ blocks
         return solved.squeeze(1) if self.symbols is None else self.symbols.from_blocks(solved)
 
     def select(self, frames: Tensor) -> "BlockInverse":
-        return BlockInverse(self.symbols, take_frames(self.matrices, frames))
+        if isinstance(self.matrices, Tensor):
+            return BlockInverse(self.symbols, take_frames(self.matrices, frames))
+        return BlockInverse(self.symbols, self.matrices.select(frames))
 
 
 def gram_blocks(operator: LinkOperator, whole: bool) -> Tensor:
@@ -38,18 +48,30 @@ def gram_blocks(operator: LinkOperator, whole: bool) -> Tensor:
     probes = torch.eye(width, dtype=operator.dtype, device=operator.device).unsqueeze(1)
     if not whole:
         probes = symbols.from_blocks(probes.unsqueeze(2).expand(-1, -1, blocks, -1))
+    at_once = max(1, _SAMPLES_AT_ONCE // (width * operator.grid.num_cells))
+    if operator.num_frames <= at_once or not uses_kernels(probes) or is_traced():
+        return _probed_gram(operator, probes, blocks)
+    frames = torch.arange(operator.num_frames, device=operator.device).split(at_once)
+    parts = [_probed_gram(operator.select(some), probes, blocks) for some in frames]
+    return torch.cat([part.expand(len(some), -1, -1, -1) for part, some in zip(parts, frames, strict=True)])
+
+
+def _probed_gram(operator: LinkOperator, probes: Tensor, blocks: int) -> Tensor:
     columns = operator.to_body(probes).unflatten(-1, (blocks, -1)).permute(1, 2, 0, 3)
     columns = columns.contiguous()
     return matmul(columns.conj(), columns.mT)
 
 
-def invert_blocks(gram: Tensor, ridge: Tensor, symbols: SymbolMap | None) -> tuple[Tensor, Tensor]:
+def invert_blocks(
+    gram: Tensor, ridge: Tensor, symbols: SymbolMap | None
+) -> tuple[Tensor | PackedInverses, Tensor]:
     """(gram + diag(ridge))⁻¹, and the pooled precision times σ². `ridge` is `[B, K]`.
 
     Outside tracers only the precision has a gradient; a solve gets its own implicitly.
     """
     by_block = ridge.unsqueeze(1) if symbols is None else symbols.variances_to_blocks(ridge)
-    invert = _invert if is_traced() else _Invert.apply
+    needs_graph = torch.is_grad_enabled() and (gram.requires_grad or ridge.requires_grad)
+    invert = _Invert.apply if needs_graph and not is_traced() else _invert
     inverse, precision = invert(gram, by_block)
     if symbols is None:
         return inverse, precision.squeeze(1)
@@ -58,11 +80,18 @@ def invert_blocks(gram: Tensor, ridge: Tensor, symbols: SymbolMap | None) -> tup
     return inverse, pooled(precision * variance) / pooled(variance)
 
 
-def _invert(gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
+def dense(matrices: Tensor | PackedInverses) -> Tensor:
+    return matrices if isinstance(matrices, Tensor) else matrices.dense()
+
+
+def _invert(gram: Tensor, ridge: Tensor) -> tuple[Tensor | PackedInverses, Tensor]:
     """C = (gram + diag(ridge))⁻¹ and 1/C_ii − ridge_i."""
     # Rounding in the Gram matrix must not make it indefinite.
-    energy = gram.diagonal(dim1=-2, dim2=-1).real.detach()
-    jitter = 4 * torch.finfo(ridge.dtype).eps * energy
+    share = 4 * torch.finfo(ridge.dtype).eps
+    if fuses_inverses(gram):
+        packed, gain, variance = fused_inverses(gram, ridge, share)
+        return packed, gain.clamp_min(0) / variance
+    jitter = share * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     inverse = hermitian_inverse(gram + torch.diag_embed((ridge + jitter).to(gram.dtype)))
     diagonal = inverse.diagonal(dim1=-2, dim2=-1).real
     # Each form of the gain cancels where the other is accurate.
@@ -81,6 +110,7 @@ class _Invert(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         inverse, precision = _invert(gram, ridge)
+        inverse = dense(inverse)
         ctx.save_for_backward(inverse)
         ctx.mark_non_differentiable(inverse)
         ctx.set_materialize_grads(False)

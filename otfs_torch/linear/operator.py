@@ -68,6 +68,7 @@ class LinkOperator:
         self.dtype, self.device = dtype, device
         self.check_values = check_values
         self._power_map = power_map
+        self._power: Tensor | None = None
 
     @classmethod
     def through(
@@ -142,9 +143,7 @@ class LinkOperator:
 
         t is the centre of each of `times` equal stretches of the body, and f is in FFT order.
         """
-        index = torch.arange(times, device=self.device)
-        centres = (2 * index + 1) * self.grid.num_cells // (2 * times)
-        return self.response.spectrum_at(body_samples(self.grid, centres), bins)
+        return self.response.spectrum_at(self._centres(times), bins)
 
     def power_map(self) -> Tensor:
         """|H(t, f)|² in the shape of `transfer`, as finely as the symbols need it."""
@@ -154,7 +153,11 @@ class LinkOperator:
 
     def power(self) -> Tensor:
         """The channel's mean power gain in each frame, `[B]`."""
-        return self.power_map().mean((1, 2)).expand(self.num_frames)
+        if self._power is None:
+            times, bins = self.symbols.resolution()
+            found = self.response.mean_power_at(self._centres(times), bins)
+            self._power = self.power_map().mean((1, 2)) if found is None else found
+        return self._power.expand(self.num_frames)
 
     def taps(self, y: Tensor) -> BodyTaps:
         """The channel between the sent and the received body, for the frames of `y`.
@@ -183,6 +186,10 @@ class LinkOperator:
         """The same channel behind another map from symbols to the body."""
         layout = replace(self.layout, symbols=symbols)
         return LinkOperator(layout, self.response, self.num_frames, self.dtype, self.device)
+
+    def _centres(self, times: int) -> Tensor:
+        index = torch.arange(times, device=self.device)
+        return body_samples(self.grid, (2 * index + 1) * self.grid.num_cells // (2 * times))
 
     def _check_symbols(self, symbols: Tensor) -> None:
         check_signal("symbols", symbols, (self.num_symbols,), "data symbols")

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from otfs_torch import functional
 from otfs_torch._tensors import fft, gather, ifft, scatter
 from otfs_torch.grid import Grid
+from otfs_torch.kernels.fading import fading_sums
 
 # Enough samples of H(t, f) for a mean over the plane, whatever the size of the grid.
 _MOST_TIMES = 64
@@ -139,9 +140,8 @@ class SymbolMap(ABC):
         `snr` is |H(t, f)|²/σ² as `[B, times, frequencies]`, and `prior_var` is `[B, K or 1]`. A
         channel of small delay-Doppler spread has nearly these values as its eigenvalues (Szegő).
         """
-        snr = self.in_band(snr)
-        unexplained = (1 + prior_var.unsqueeze(-1) * snr).reciprocal()
-        return ((snr * unexplained).sum((1, 2)) / unexplained.sum((1, 2))).unsqueeze(-1)
+        explained, rest = fading_sums(self.in_band(snr), prior_var)
+        return explained.sum(-1, keepdim=True) / rest.sum(-1, keepdim=True)
 
     def to_blocks(self, symbols: Tensor) -> Tensor:
         """A unitary change of `[..., K]` to `[..., N, K/N]`, whose row n is sent in symbol n."""
@@ -298,5 +298,4 @@ class _SampleMap(SymbolMap):
 
 def local_precision(snr: Tensor, prior_var: Tensor) -> Tensor:
     """`SymbolMap.precision` of K symbols that each keep to one frequency; `snr` is `[B, t, K]`."""
-    unexplained = (1 + prior_var.unsqueeze(1) * snr).reciprocal()
-    return (snr * unexplained).sum(1) / unexplained.sum(1)
+    return torch.div(*fading_sums(snr, prior_var))

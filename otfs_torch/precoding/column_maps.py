@@ -5,6 +5,7 @@ Allowed bins are listed column by column, and within a column in FFT order.
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -22,7 +23,8 @@ from otfs_torch._tensors import (
     widened,
 )
 from otfs_torch.grid import Grid
-from otfs_torch.modem.symbol_map import SymbolMap, Tones, local_precision
+from otfs_torch.kernels.fading import fading_sums
+from otfs_torch.modem.symbol_map import SymbolMap, Tones
 
 _MOST_TIMES = 32
 _DUAL_RIDGE = 0.05
@@ -56,6 +58,11 @@ class BinMap(SymbolMap):
     def resolution(self) -> tuple[int, int]:
         return min(2 * self.grid.num_doppler, _MOST_TIMES), self.grid.num_cells
 
+    def sums_on_bins(self, snr: Tensor, bin_var: Tensor) -> Tensor:
+        """`fading_sums` of `bins`, as `[2, B, bins]`. Picking them from `snr` would cost more."""
+        everywhere = scatter(bin_var.expand(-1, len(self.bins)), self.bins, self.grid.num_cells)
+        return gather(torch.stack(fading_sums(snr, everywhere)), self.bins)
+
     def neighbour_mean(self, values: Tensor) -> Tensor:
         """Average `[B, bins]` over nearby bins, which Doppler couples and which fade together.
 
@@ -65,7 +72,7 @@ class BinMap(SymbolMap):
         width = max(1, min(grid.num_doppler, grid.num_cells // max(1, 4 * grid.pad_length)))
         group = (self.bins // width).expand(values.shape)
         zeros = values.new_zeros(len(values), -(-grid.num_cells // width))
-        counts = zeros.scatter_add(-1, group, torch.ones_like(values)).clamp_min(1)
+        counts = zeros[:1].scatter_add(-1, group[:1], torch.ones_like(values[:1])).clamp_min(1)
         return (zeros.scatter_add(-1, group, values) / counts).gather(-1, group)
 
 
@@ -89,7 +96,7 @@ class IdentityMixing(BinMap):
         return self.neighbour_mean(values)
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
-        return local_precision(gather(snr, self.bins), prior_var)
+        return torch.div(*self.sums_on_bins(snr, prior_var).unbind())
 
 
 class DFTMixing(BinMap):
@@ -128,9 +135,7 @@ class DFTMixing(BinMap):
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
         prior_var = prior_var.expand(-1, self.num_symbols)
         bin_var = self._column_means(prior_var, of_bins=False, to_bins=True)
-        snr = gather(snr, self.bins)
-        unexplained = (1 + bin_var.unsqueeze(1) * snr).reciprocal()
-        sums = torch.stack([(snr * unexplained).sum(1), unexplained.sum(1)])
+        sums = self.sums_on_bins(snr, bin_var)
         signal, rest = self._column_means(sums, of_bins=True, to_bins=False)
         return signal / rest
 
@@ -174,12 +179,16 @@ class MatrixMixing(BinMap):
         self._matrices, self._unitary = matrices, unitary
         self._bin_slots, self._symbol_slots = bin_slots, symbol_slots
         self._adjoints = matrices.mH.resolve_conj()
+        columns, height, width = matrices.shape
+        self._mix = _Blocks(matrices, _sources(symbol_slots, columns * width), bin_slots)
+        self._unmix = _Blocks(self._adjoints, _sources(bin_slots, columns * height), symbol_slots)
+        self._means: tuple[bool, _Blocks, _Blocks] | None = None
 
     def mix(self, symbols: Tensor) -> Tensor:
-        return _apply(self._matrices, symbols, self._symbol_slots, self._bin_slots)
+        return self._mix(symbols)
 
     def unmix(self, values: Tensor) -> Tensor:
-        return _apply(self._adjoints, values, self._bin_slots, self._symbol_slots)
+        return self._unmix(values)
 
     def tones(self) -> Tones:
         cells, (columns, height, _) = self.grid.num_cells, self._matrices.shape
@@ -207,7 +216,7 @@ class MatrixMixing(BinMap):
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
         prior_var = prior_var.expand(-1, self.num_symbols)
         bin_var = self._over_symbols(prior_var)
-        bin_precision = local_precision(gather(snr, self.bins), bin_var)
+        bin_precision = torch.div(*self.sums_on_bins(snr, bin_var).unbind())
         if not self._unitary:
             return self._solved_precision(bin_precision, prior_var)
         unexplained = (1 + bin_var * bin_precision).reciprocal()
@@ -225,22 +234,42 @@ class MatrixMixing(BinMap):
 
     def _over_symbols(self, values: Tensor) -> Tensor:
         """For each bin, the mean of the values of the symbols that feed it."""
-        return _weighted_mean(self._matrices, values, self._symbol_slots, self._bin_slots)
+        return self._weighted_means()[0](values)
 
     def _over_bins(self, values: Tensor) -> Tensor:
         """For each symbol, the mean of the values of the bins that it feeds."""
-        return _weighted_mean(self._adjoints, values, self._bin_slots, self._symbol_slots)
+        return self._weighted_means()[1](values)
+
+    def _weighted_means(self) -> tuple["_Blocks", "_Blocks"]:
+        has_graph = torch.is_grad_enabled()
+        if self._means is None or has_graph > self._means[0]:
+            powers = power(self._matrices)
+            self._means = has_graph, self._mix.as_means(powers), self._unmix.as_means(powers.mT)
+        return self._means[1:]
 
 
-def _apply(matrices: Tensor, values: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
-    columns, _, width = matrices.shape
-    padded = scatter(values, sources, columns * width).unflatten(-1, (columns, width))
-    mixed = torch.einsum("nij,...nj->...ni", widened(matrices), widened(padded))
-    return gather(mixed.to(values.dtype).flatten(-2), targets)
+@dataclass(frozen=True, eq=False)
+class _Blocks:
+    """Zero-padded `matrices` `[N, J, L]`, the value behind each of N·L inputs, and the outputs kept."""
+
+    matrices: Tensor
+    sources: Tensor
+    targets: Tensor
+
+    def __call__(self, values: Tensor) -> Tensor:
+        columns, _, width = self.matrices.shape
+        # With the frames last, each index moves a whole row, and nothing needs transposing.
+        inputs = values.reshape(-1, values.shape[-1]).mT.index_select(0, self.sources)
+        with full_precision(values):
+            mixed = torch.bmm(widened(self.matrices), widened(inputs).unflatten(0, (columns, width)))
+        outputs = mixed.flatten(0, 1).index_select(0, self.targets).to(values.dtype).mT
+        return outputs.reshape(*values.shape[:-1], len(self.targets))
+
+    def as_means(self, powers: Tensor) -> "_Blocks":
+        """Each output as the mean of its inputs, weighted by `powers`."""
+        return replace(self, matrices=powers / powers.sum(-1, keepdim=True).clamp_min(1e-12))
 
 
-def _weighted_mean(matrices: Tensor, values: Tensor, sources: Tensor, targets: Tensor) -> Tensor:
-    weights = power(matrices)
-    weights = weights / weights.sum(-1, keepdim=True).clamp_min(1e-12)
-    with full_precision(values):
-        return _apply(weights, values, sources, targets)
+def _sources(slots: Tensor, size: int) -> Tensor:
+    """Spare inputs repeat the first value, which meets only zeros."""
+    return scatter(torch.arange(len(slots), device=slots.device), slots, size)

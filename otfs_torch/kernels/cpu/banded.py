@@ -113,12 +113,12 @@ def banded_lmmse(
     given, ordered, ridges = left + length, left + 2 * length, left + 3 * length
     gains, channel = left + 4 * length, left + 5 * length
     for first in range(0, count, lane_count(body)):
-        read(channel, rows_of(taps), first, count)
-        read(left, rows_of(body), first, count)
-        read(given, rows_of(ridge), first, count)
+        read(real_lanes(channel), rows_of(taps), first, count)
+        read(real_lanes(left), rows_of(body), first, count)
+        read(real_lanes(given), rows_of(ridge), first, count)
         for i in range(size):
             real_lanes(ridges)[i] = real_lanes(given)[order[i]]
-        read(given, rows_of(mean), first, count)
+        read(real_lanes(given), rows_of(mean), first, count)
         for i in range(size):
             ordered[i] = given[order[i]]
         _build_gram(gram, channel, slots, size, width)
@@ -133,11 +133,11 @@ def banded_lmmse(
         for i in range(size):
             given[order[i]] = ordered[i]
             real_lanes(left)[order[i]] = real_lanes(gains)[i]
-        write(given, rows_of(step), first, count)
-        write(left, rows_of(gain), first, count)
+        write(real_lanes(given), rows_of(step), first, count)
+        write(real_lanes(left), rows_of(gain), first, count)
         for i in range(size):
             real_lanes(left)[order[i]] = real(factors[i * width + i])
-        write(left, rows_of(variance), first, count)
+        write(real_lanes(left), rows_of(variance), first, count)
     restore(mode)
     keep(memory)
 
@@ -192,11 +192,11 @@ def banded_lmmse_backward(
     step, ridges, gains = left + 4 * length, left + 5 * length, left + 6 * length
     channel, given = left + 7 * length, left + (7 + len(lags)) * length
     for first in range(0, count, lane_count(body)):
-        read(channel, rows_of(taps), first, count)
-        read(left, rows_of(body), first, count)
-        read(echo, rows_of(ridge), first, count)
-        read(given, rows_of(mean), first, count)
-        read(step, rows_of(of_step), first, count)
+        read(real_lanes(channel), rows_of(taps), first, count)
+        read(real_lanes(left), rows_of(body), first, count)
+        read(real_lanes(echo), rows_of(ridge), first, count)
+        read(real_lanes(given), rows_of(mean), first, count)
+        read(real_lanes(step), rows_of(of_step), first, count)
         for i in range(size):
             real_lanes(ridges)[i] = real_lanes(echo)[order[i]]
             point[i], pulled[i] = given[order[i]], step[order[i]]
@@ -209,8 +209,8 @@ def banded_lmmse_backward(
         bands.solve(factors, pulled, size, width)
         _subtract_echoes(left, step, channel, slots)
 
-        read(gains, rows_of(of_gain), first, count)
-        read(given, rows_of(of_variance), first, count)
+        read(real_lanes(gains), rows_of(of_gain), first, count)
+        read(real_lanes(given), rows_of(of_variance), first, count)
         for index in range(area):
             moved[index] = zero(moved)
         for i in range(size):
@@ -223,7 +223,7 @@ def banded_lmmse_backward(
             own = real(inverse[i * width + i]) * real_lanes(gains)[order[i]]
             real_lanes(given)[order[i]] = real(moved[i * width + i]) - own - dot(pulled[i], step[i])
             point[i] += step[i]
-        write(given, rows_of(of_ridge), first, count)
+        write(real_lanes(given), rows_of(of_ridge), first, count)
 
         _subtract_echoes(echo, pulled, channel, slots)
         _match(step, echo, channel, slots, size)
@@ -231,9 +231,9 @@ def banded_lmmse_backward(
             given[time], gains[time] = zero(echo), zero(echo) - echo[time]
         for i in range(size):
             given[order[i]] = step[i]
-        write(given, rows_of(of_mean), first, count)
-        write(gains, rows_of(of_body), first, count)
+        write(real_lanes(given), rows_of(of_mean), first, count)
+        write(real_lanes(gains), rows_of(of_body), first, count)
         _tap_gradient(channel, moved, left, slots, width, given)
-        write(channel, rows_of(of_taps), first, count)
+        write(real_lanes(channel), rows_of(of_taps), first, count)
     restore(mode)
     keep(memory)

@@ -45,14 +45,22 @@ def subtract_row_product(
     target: Pointer, row: Pointer, band: Pointer, start: int, stop: int, width: int
 ) -> None:
     """`target[j] −= Σ_k row[k]·band[k, j]`, for j and k from `start` to `stop`."""
-    for k in range(start, stop):
-        entries, factor = band + k * width, zero(band) - row[k]
-        mirrored = row[k] * real(entries[k])
-        for j in range(k + 1, stop):
-            entry = entries[j]
-            target[j] = plus_product(target[j], factor, entry)
-            mirrored = plus_product(mirrored, row[j], conj(entry))
-        target[k] -= mirrored
+    # Two rows at a time halve the stores, and their sums need not wait for each other.
+    for k in range(start, stop - 1, 2):
+        upper, lower, first, second = band + k * width, band + (k + 1) * width, row[k], row[k + 1]
+        above = plus_product(first * real(upper[k]), second, conj(upper[k + 1]))
+        below = plus_product(second * real(lower[k + 1]), first, upper[k + 1])
+        first, second = zero(band) - first, zero(band) - second
+        for j in range(k + 2, stop):
+            high, low, factor = upper[j], lower[j], row[j]
+            target[j] = plus_product(plus_product(target[j], first, high), second, low)
+            above = plus_product(above, factor, conj(high))
+            below = plus_product(below, factor, conj(low))
+        target[k] -= above
+        target[k + 1] -= below
+    if (stop - start) % 2:
+        last = stop - 1
+        target[last] -= row[last] * real(band[last * width + last])
 
 
 @inner

@@ -1,7 +1,6 @@
 """How kernels are compiled, and cached on disk."""
 
 import contextlib
-import functools
 import hashlib
 import importlib
 import types
@@ -21,7 +20,6 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return compiled
 
 
-@functools.cache
 def compiled(name: str, precision: str) -> Callable[..., Any]:
     """The kernel `"module.function"` of this folder, for arrays of one precision."""
     module, _, entry = name.partition(".")

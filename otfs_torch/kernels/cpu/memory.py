@@ -166,28 +166,28 @@ def _offsets(_: Any) -> Any:
 
 @intrinsic
 def rows_of(_: Any, array: Any) -> Any:
-    """A contiguous array as its numbers, its first axis's size, and the numbers in one row."""
+    """A contiguous array as its numbers, its count of rows, their stride and their length."""
     data = types.CPointer(real_type(array))
-    result = types.Tuple([data, types.intp, types.intp])
+    result = types.Tuple([data, *[types.intp] * 3])
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         view = context.make_array(array)(context, builder, values[0])
         count, *shape = cgutils.unpack_tuple(builder, view.shape)
         length = reduce(builder.mul, shape, count.type(1 + isinstance(array.dtype, types.Complex)))
         start = builder.bitcast(view.data, context.get_value_type(data))
-        return context.make_tuple(builder, result, [start, count, length])
+        return context.make_tuple(builder, result, [start, count, length, length])
 
     return result(array), generate
 
 
 def _mover(move_tile: Any, inward: bool) -> Any:
     def move(lanes: Pointer, rows: Any, first: int, count: int) -> None:
-        data, stored, length = rows
+        data, stored, stride, length = rows
         width, offsets = lane_count(data), _offsets()
         for lane in range(width):
             # Spare lanes repeat the last problem, so that they need no mask.
             problem = first + lane if first + lane < count else count - 1
-            offsets[lane] = problem % stored * length
+            offsets[lane] = problem % stored * stride
         whole, flat = length - length % width, numbers(lanes)
         for start in range(0, whole, width):
             move_tile(real_lanes(lanes) + start, data + start, offsets)
