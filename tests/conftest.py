@@ -22,3 +22,9 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def no_drawing(monkeypatch):
     monkeypatch.setattr(Figure, "savefig", write_no_picture)
+
+
+@pytest.fixture
+def without_band(monkeypatch):
+    """`solver="auto"` then treats short, whole delays as it treats any others."""
+    monkeypatch.setattr("otfs_torch.linear.banded_solver.LONGEST_DELAY", -1)

@@ -64,7 +64,9 @@ class Response(ABC):
 
     def _with_delays_of(self, source: "Response", frames: Tensor) -> Self:
         longest = source.longest_delay
-        self.longest_delay = take_frames(longest, frames) if isinstance(longest, Tensor) else longest
+        self.longest_delay = (
+            take_frames(longest, frames) if isinstance(longest, Tensor) else longest
+        )
         return self
 
 

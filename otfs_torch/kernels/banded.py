@@ -9,7 +9,9 @@ from torch.nn.functional import pad
 from otfs_torch._tensors import gather, hermitian_inverse, matmul, real_dtype, scatter
 from otfs_torch.kernels.operators import define, define_gradient, uses_kernels
 
-_INPUTS = "Tensor taps, Tensor body, Tensor mean, Tensor ridge, Tensor order, int[] lags, float jitter"
+_INPUTS = (
+    "Tensor taps, Tensor body, Tensor mean, Tensor ridge, Tensor order, int[] lags, float jitter"
+)
 
 
 def banded_lmmse(
@@ -118,7 +120,12 @@ def _outputs(taps: Tensor, body: Tensor, *_: object) -> list[Tensor]:
 
 def _gradients(taps: Tensor, body: Tensor, *_: object) -> list[Tensor]:
     of_body, of_ridge, _ridge = _outputs(taps, body)
-    return [taps.new_empty(len(body), *taps.shape[1:]), of_body, torch.empty_like(of_body), of_ridge]
+    return [
+        taps.new_empty(len(body), *taps.shape[1:]),
+        of_body,
+        torch.empty_like(of_body),
+        of_ridge,
+    ]
 
 
 def _backward(needed: Sequence[bool], *values: object) -> list[Tensor | None]:

@@ -7,7 +7,10 @@ from otfs_torch.kernels.operators import define
 
 
 def _outputs(right: Tensor, *_: object) -> list[Tensor]:
-    return [right.new_empty(right.shape), right.new_empty(len(right), dtype=real_dtype(right.dtype))]
+    return [
+        right.new_empty(right.shape),
+        right.new_empty(len(right), dtype=real_dtype(right.dtype)),
+    ]
 
 
 # `linear.fused_iteration` gives the arguments their meaning, and the solution its gradient.

@@ -11,7 +11,10 @@ from otfs_torch.kernels.operators import define, define_gradient, uses_kernels
 
 
 def fuses_taps(signal: Tensor, gains: Tensor) -> bool:
-    return uses_kernels(signal) and (signal.dtype, signal.shape[-1]) == (gains.dtype, gains.shape[-1])
+    return uses_kernels(signal) and (signal.dtype, signal.shape[-1]) == (
+        gains.dtype,
+        gains.shape[-1],
+    )
 
 
 def fused_taps(signal: Tensor, gains: Tensor, lags: Sequence[int], adjoint: bool) -> Tensor:

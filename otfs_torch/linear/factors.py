@@ -53,7 +53,9 @@ def gram_blocks(operator: LinkOperator, whole: bool) -> Tensor:
         return _probed_gram(operator, probes, blocks)
     frames = torch.arange(operator.num_frames, device=operator.device).split(at_once)
     parts = [_probed_gram(operator.select(some), probes, blocks) for some in frames]
-    return torch.cat([part.expand(len(some), -1, -1, -1) for part, some in zip(parts, frames, strict=True)])
+    return torch.cat(
+        [part.expand(len(some), -1, -1, -1) for part, some in zip(parts, frames, strict=True)]
+    )
 
 
 def _probed_gram(operator: LinkOperator, probes: Tensor, blocks: int) -> Tensor:

@@ -62,7 +62,12 @@ class FusedIteration:
         memory = 2 * VECTOR_BYTES * (len(response.lags) + _VECTORS_PER_CELL) * cells
         is_worthwhile = cells <= _MOST_CELLS_ALONE or 2 * operator.num_frames >= lane_count(like)
         is_smooth = pow(_SMALL_PRIMES, cells.bit_length(), cells) == 0
-        if is_worthwhile and is_smooth and memory <= _MOST_BYTES and operator.layout.has_plain_frame:
+        if (
+            is_worthwhile
+            and is_smooth
+            and memory <= _MOST_BYTES
+            and operator.layout.has_plain_frame
+        ):
             with torch.no_grad():
                 tones = operator.symbols.tones()
                 return None if tones is None else cls(operator, tones, stopping)
@@ -77,7 +82,9 @@ class FusedIteration:
             if not torch.allclose(symbols.spread(symbols.pool(by_symbol)), by_symbol, rounding, 0):
                 return None
         inverse = OneTapInverse.build(symbols, powers, ridge)
-        balance = torch.ones_like(by_symbol[:1]) if inverse.balance is None else inverse.balance.real
+        balance = (
+            torch.ones_like(by_symbol[:1]) if inverse.balance is None else inverse.balance.real
+        )
         weights = inverse.weights.real / inverse.weights.shape[-1]
         return FusedSystem(self, symbols, by_symbol, balance, weights)
 

@@ -31,17 +31,20 @@ class Solver(ABC):
     Attributes:
         pools_rows: whether `pool` gives one value for each delay row.
         is_exact: whether the precisions are exact, and not predicted.
-        covariance: the last step's detached `(AᴴA + σ²/v)⁻¹`, `[B, K, K]`, if the solver has it.
     """
 
     is_exact = False
-    covariance: Tensor | None = None
 
     def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
         self.operator, self.noise_var, self.stopping = operator, noise_var, stopping
         self.symbols = operator.symbols
         self.pools_rows = self.symbols.num_rows > 0
         self._rows: RowCoupling | None = None
+
+    @property
+    def covariance(self) -> Tensor | None:
+        """The last step's detached `(AᴴA + σ²/v)⁻¹`, `[B, K, K]`, if the solver has it."""
+        return None
 
     @abstractmethod
     def pool(self, values: Tensor) -> Tensor:

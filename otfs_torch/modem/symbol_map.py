@@ -228,7 +228,9 @@ class DelayDopplerMap(DopplerSpreadMap):
     def tones(self) -> Tones:
         rows, columns = self.grid.shape
         positions = self.cells % columns * rows + self.cells // columns
-        return Tones(positions, 1, rotates=True) if self.num_rows else Tones(positions, columns, rows)
+        return (
+            Tones(positions, 1, rotates=True) if self.num_rows else Tones(positions, columns, rows)
+        )
 
     def to_tones(self, symbols: Tensor) -> Tensor:
         rows = self.num_rows

@@ -261,7 +261,9 @@ class _Blocks:
         # With the frames last, each index moves a whole row, and nothing needs transposing.
         inputs = values.reshape(-1, values.shape[-1]).mT.index_select(0, self.sources)
         with full_precision(values):
-            mixed = torch.bmm(widened(self.matrices), widened(inputs).unflatten(0, (columns, width)))
+            mixed = torch.bmm(
+                widened(self.matrices), widened(inputs).unflatten(0, (columns, width))
+            )
         outputs = mixed.flatten(0, 1).index_select(0, self.targets).to(values.dtype).mT
         return outputs.reshape(*values.shape[:-1], len(self.targets))
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch._tensors import fft, gather, ifft, power, scatter, take_frames
 from otfs_torch.grid import Grid
+from otfs_torch.kernels.fading import fading_sums
 from otfs_torch.modem.symbol_map import SymbolMap, Tones, local_precision
 from otfs_torch.precoding.cancellation import Cancellation
 from otfs_torch.precoding.column_maps import BinMap
@@ -138,8 +139,8 @@ class ScrambledMap(SpreadMap):
         powers, zeros = power(self.gains), snr.new_zeros(size)
         counts = zeros.index_add(0, nearest, torch.ones_like(powers))
         snr = snr * (zeros.index_add(0, nearest, powers) / counts.clamp_min(1))
-        unexplained = counts / (1 + prior_var.unsqueeze(-1) * snr)
-        return ((snr * unexplained).sum((1, 2)) / unexplained.sum((1, 2))).unsqueeze(-1)
+        explained, rest = (torch.stack(fading_sums(snr, prior_var)) * counts).sum(-1, keepdim=True)
+        return explained / rest
 
 
 def _stretched(values: Tensor, size: int) -> Tensor:

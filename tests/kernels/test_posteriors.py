@@ -25,7 +25,9 @@ def test_moments_and_llrs_are_the_sums_over_the_points(constellation, dtype, err
     spread = (shares * (points - mean.unsqueeze(-1)).abs().square()).sum(-1)
     places = torch.arange(constellation.bits_per_symbol).flip(0)
     is_one = (torch.arange(len(points)) >> places.unsqueeze(-1)) % 2 == 1
-    ones, zeros = (logits[..., None, :].where(s, -torch.inf).logsumexp(-1) for s in (is_one, ~is_one))
+    ones, zeros = (
+        logits[..., None, :].where(s, -torch.inf).logsumexp(-1) for s in (is_one, ~is_one)
+    )
     found = *constellation.denoise(symbols, variance), constellation.demap(symbols, variance)
     for ours, exact in zip(found, (mean, spread, (ones - zeros).flatten(1)), strict=True):
         assert ((ours - exact).abs() / (1 + exact.abs())).max() < error

@@ -41,5 +41,7 @@ def fading_sums_backward(
                 share = 1 / (1 + prior * level)
                 summed -= (level * share) * (above * level + below) * share
                 if for_snr:
-                    store(entries(of_snr) + start, at, size, share * share * (above - below * prior))
+                    store(
+                        entries(of_snr) + start, at, size, share * share * (above - below * prior)
+                    )
             store(entries(of_variance) + row, at, size, summed)

@@ -1,0 +1,111 @@
+"""Where the kernels run, and how they are compiled and cached."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+from kernel_cases import KernelLog
+from link_cases import send
+from torch._dynamo.backends.common import aot_autograd
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import otfs_torch as ot
+from otfs_torch import experiments
+
+FIRST_CALL = """
+import sys, torch, otfs_torch as ot
+assert "numba" not in sys.modules
+print(float(ot.QAM(4).demap(torch.ones(1) + 0j, 1.0)[0]))
+from otfs_torch.kernels.operators import _compiled
+print(len(_compiled("posteriors.posterior_llrs", torch.float32).stats.cache_hits))
+"""
+
+
+class Receiver(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.link = ot.Link(
+            ot.Grid(16, 9, "cp", 1), ot.QAM(16), ot.EPDetector(2), check_values=False
+        )
+
+    def forward(self, received, taps):
+        return self.link.receive(received, ot.Taps(taps), 0.1)
+
+
+def _inputs():
+    return [torch.randn(2, 153, *lags, dtype=torch.complex64) for lags in ((), (2,))]
+
+
+def test_a_kernel_is_compiled_on_its_first_call_and_then_read_from_the_cache(tmp_path):
+    env = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    for hits in (0, 1):
+        printed = subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=env).split()
+        assert (float(printed[0]), int(printed[1])) == (pytest.approx(-(8**0.5)), hits)
+
+
+def test_the_main_jobs_training_step_runs_on_the_kernels():
+    recipe = experiments.load_recipe("blind-32x16", {"training.batch_size": 2})
+    model = experiments.Autoencoder(
+        ot.load_model("blind-32x16"), recipe.scenario, **recipe.training
+    )
+    with KernelLog() as log:
+        model.training_step(next(iter(model.train_dataloader()))).backward()
+    assert {"conjugate_gradients", "apply_taps", "posterior_moments_backward"} <= log.names
+
+
+def test_a_compiled_graph_calls_the_kernels_in_both_passes():
+    def run(receiver):
+        torch.manual_seed(0)
+        inputs = [part.requires_grad_() for part in _inputs()]
+        llr = receiver(*inputs)
+        return llr, *torch.autograd.grad(llr.tanh().sum(), inputs)
+
+    graphs = []
+
+    def keep(graph, _):
+        graphs.append(graph.code)
+        return graph
+
+    backend = aot_autograd(fw_compiler=keep)
+    compiled = run(torch.compile(Receiver(), backend=backend, fullgraph=True))
+    assert "otfs_torch.banded_lmmse." in graphs[0]
+    assert "otfs_torch.banded_lmmse_backward" in graphs[1]
+    for ours, eager in zip(compiled, run(Receiver()), strict=True):
+        assert (ours - eager).abs().max() < 1e-4 * eager.abs().max()
+
+
+def test_an_exported_program_holds_no_kernel():
+    receiver, inputs = Receiver(), _inputs()
+    program = torch.export.export(receiver, tuple(inputs))
+    assert "ops.otfs_torch" not in program.graph_module.code
+    expected = receiver(*inputs)
+    assert (program.module()(*inputs) - expected).abs().max() < 1e-4 * expected.abs().max()
+
+
+def test_every_operator_keeps_its_schema_and_has_the_shapes_of_its_meta_kernel():
+    calls = {}
+
+    class Record(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            if func.namespace == "otfs_torch":
+                calls[func] = [a.detach() if isinstance(a, torch.Tensor) else a for a in args]
+            return func(*args, **kwargs or {})
+
+    for solver in ("banded", "cg", "blocks"):
+        link = ot.Link(ot.Grid(8, 8, "cp", 2), detector=ot.EPDetector(2, solver=solver))
+        _, received, paths, noise_var = send(link, ot.RandomPaths(2, 2, 1), 3, 10)
+        paths.gain.requires_grad_()
+        with Record():
+            link.receive(received, paths, noise_var).sum().backward()
+            with torch.no_grad():
+                link.receive(received, paths, noise_var)
+    assert {func.overloadpacket.__name__ for func in calls} == set(torch.ops.otfs_torch)
+    for func, arguments in calls.items():
+        torch.library.opcheck(func, arguments, test_utils=("test_schema", "test_faketensor"))
+
+
+def test_a_kernel_leaves_the_processors_handling_of_tiny_numbers_as_it_was():
+    ot.QAM(16).denoise(torch.ones(3) + 0j, 0.1)
+    assert torch.tensor(1e-30) * 1e-10 > 0
