@@ -7,6 +7,9 @@ where it can matter. Both runs meet the same frames. A line gives the bit errors
 constant, then ratios of changed to unchanged: errors with their standard error, the LLRs'
 cross-entropy, steps of conjugate gradients, and processor time. Last come the errors over those
 that the LLRs predict, and the batches that drew a warning, before and after.
+
+The banded solver is off, as it is for fractional delays, so that every link meets the constants of
+conjugate gradients.
 """
 
 import argparse
@@ -30,6 +33,7 @@ import otfs_torch as ot
 from otfs_torch._config import Reader
 from otfs_torch.experiments import Scenario, System, load_scenario
 from otfs_torch.experiments.systems import build_system
+from otfs_torch.linear.fused_iteration import FusedIteration
 
 _FOLDERS = ("linear", "estimation", "detectors", "learned")
 _BATCH_CELLS = 2**14
@@ -329,6 +333,8 @@ def run(case: Case, scale: float = 1) -> Outcome:
         start = time.process_time()
         with (
             patch.object(equations, "apply", counted),
+            # The fused iteration takes the same steps, but does not tell how many.
+            patch.object(FusedIteration, "build", return_value=None),
             warnings.catch_warnings(record=True, action="always") as caught,
         ):
             llr = system.receive(received, frames).double()
@@ -358,6 +364,7 @@ def compare(before: Outcome, after: Outcome) -> str:
     )
 
 
+@patch("otfs_torch.linear.banded_solver.LONGEST_DELAY", -1)
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME[=VALUE]", help="by default, all")

@@ -28,3 +28,9 @@ def no_drawing(monkeypatch):
 def without_band(monkeypatch):
     """`solver="auto"` then treats short, whole delays as it treats any others."""
     monkeypatch.setattr("otfs_torch.linear.banded_solver.LONGEST_DELAY", -1)
+
+
+@pytest.fixture(params=["banded where it can be", "never banded"])
+def with_and_without_band(request):
+    if request.param == "never banded":
+        request.getfixturevalue("without_band")

@@ -7,11 +7,13 @@ import warnings
 import zlib
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import torch
 
 import otfs_torch as ot
+from otfs_torch.linear.banded_solver import LONGEST_DELAY, BandedSolver
 
 PINS = Path(__file__).parent / "released" / "pins.npz"
 CP, RCP, ZP = (ot.Grid(24, 8, padding, 3) for padding in ("cp", "rcp", "zp"))
@@ -141,6 +143,9 @@ CASES = {
         }.items()
     },
 }
+# The others run as on a channel that has no band, or most would never meet conjugate gradients.
+_BANDED = ["EP at 26 dB, zp", "EP at 36 dB, cp", "EP with a prior", "neural, rcp", "blind"]
+CASES |= {f"{name}, banded": CASES[name] for name in [*_BANDED, "model paths-32x16"]}
 
 
 def measure(name, dtype=torch.complex128):
@@ -160,7 +165,8 @@ def measure(name, dtype=torch.complex128):
     noise_var = torch.full((frames,), 10 ** (-snr_db / 10), dtype=bits.dtype, requires_grad=True)
     prior = gaussian(*bits.shape).real + bits - 0.5 if "prior" in name else None
     is_blind = link.pilot is not None and "true channel" not in name
-    with warnings.catch_warnings():
+    longest = LONGEST_DELAY if name.endswith(", banded") else -1
+    with warnings.catch_warnings(), patch(f"{BandedSolver.__module__}.LONGEST_DELAY", longest):
         warnings.simplefilter("ignore")
         received = ot.DDChannel(grid)(link.transmit(bits, paths), paths, noise_var, noise=noise)
         llr = link.receive(received) if is_blind else link(received, paths, noise_var, prior)

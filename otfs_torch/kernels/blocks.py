@@ -1,4 +1,4 @@
-"""Many small Hermitian inverses at once. Their plain form and gradient are in `linear.factors`."""
+"""Many small Hermitian inverses at once. `linear.factors` serves where a gradient is needed."""
 
 from dataclasses import dataclass, replace
 
@@ -8,13 +8,13 @@ from torch import Tensor
 from otfs_torch._checks import is_traced
 from otfs_torch.kernels.operators import define, lane_count, uses_kernels
 
-# A vector of wider matrices leaves the cache, and LAPACK is then as fast.
-_WIDEST = 128
+# A vector of wider matrices leaves the cache, and LAPACK is then about as fast.
+_WIDEST = 192
 
 
 @dataclass(frozen=True, eq=False)
 class PackedInverses:
-    """Matrices of the `shape` `[B, blocks, n]` in the kernels' layout, for the listed `frames`."""
+    """Inverses as their factors, for vectors of the `shape` `[B, blocks, n]` or its `frames`."""
 
     packed: Tensor
     shape: torch.Size
@@ -23,8 +23,8 @@ class PackedInverses:
     def __matmul__(self, vectors: Tensor) -> Tensor:
         if self.frames is not None:
             vectors = vectors.new_zeros(self.shape).index_copy(0, self.frames, vectors)
-        products = _APPLY(vectors.expand(self.shape).flatten(0, 1), self.packed).view(self.shape)
-        return products if self.frames is None else products[self.frames]  # type: ignore[no-any-return]
+        solved: Tensor = _SOLVE(vectors.expand(self.shape).flatten(0, 1), self.packed)
+        return solved.view(self.shape)[slice(None) if self.frames is None else self.frames]
 
     def select(self, frames: Tensor) -> "PackedInverses":
         return replace(self, frames=frames if self.frames is None else self.frames[frames])
@@ -34,9 +34,12 @@ class PackedInverses:
         frames, blocks, size = self.shape
         upper = self.packed.mT.flatten(0, 1)[: frames * blocks]
         rows, columns = torch.triu_indices(size, size, device=upper.device)
-        matrices = upper.new_empty(len(upper), size, size)
-        matrices[:, columns, rows], matrices[:, rows, columns] = upper.conj(), upper
-        return matrices.unflatten(0, (frames, blocks))
+        factors = upper.new_zeros(len(upper), size, size)
+        factors[:, rows, columns] = upper
+        diagonal = factors.diagonal(dim1=-2, dim2=-1)
+        roots = diagonal.real.rsqrt().unsqueeze(-1)
+        diagonal.fill_(1)
+        return torch.cholesky_inverse(roots * factors, upper=True).unflatten(0, (frames, blocks))
 
 
 def fuses_inverses(gram: Tensor) -> bool:
@@ -50,7 +53,7 @@ def fused_inverses(
 ) -> tuple[PackedInverses, Tensor, Tensor]:
     """`C = (gram + diag(ridge + jitter·gram's diagonal))⁻¹`, and the diagonals of C·gram and C."""
     ridge = ridge.expand(torch.broadcast_shapes(ridge.shape, gram.shape[:-1]))
-    packed, gain, variance = _INVERT(gram.flatten(0, 1), ridge.flatten(0, 1), jitter)
+    packed, gain, variance = _FACTORISE(gram.flatten(0, 1), ridge.flatten(0, 1), jitter)
     return PackedInverses(packed, ridge.shape), gain.view(ridge.shape), variance.view(ridge.shape)
 
 
@@ -60,13 +63,13 @@ def _outputs(gram: Tensor, ridge: Tensor, _: float) -> list[Tensor]:
     return [packed, ridge.new_empty(ridge.shape), ridge.new_empty(ridge.shape)]
 
 
-_INVERT = define(
-    "blocks.invert_blocks",
+_FACTORISE = define(
+    "blocks.factorise_blocks",
     "(Tensor gram, Tensor ridge, float jitter) -> (Tensor, Tensor, Tensor)",
     _outputs,
 )
-_APPLY = define(
-    "blocks.apply_inverses",
+_SOLVE = define(
+    "blocks.solve_blocks",
     "(Tensor vectors, Tensor packed) -> Tensor",
     lambda vectors, _: [vectors.new_empty(vectors.shape)],
 )

@@ -72,9 +72,13 @@ def invert_blocks(
     Outside tracers only the precision has a gradient; a solve gets its own implicitly.
     """
     by_block = ridge.unsqueeze(1) if symbols is None else symbols.variances_to_blocks(ridge)
+    inverse: Tensor | PackedInverses
     needs_graph = torch.is_grad_enabled() and (gram.requires_grad or ridge.requires_grad)
-    invert = _Invert.apply if needs_graph and not is_traced() else _invert
-    inverse, precision = invert(gram, by_block)
+    if not needs_graph and fuses_inverses(gram):
+        inverse, gain, diagonal = fused_inverses(gram, by_block, _jitter(ridge))
+        precision = gain.clamp_min(0) / diagonal
+    else:
+        inverse, precision = (_invert if is_traced() else _Invert.apply)(gram, by_block)
     if symbols is None:
         return inverse, precision.squeeze(1)
     variance = (precision + by_block).reciprocal()
@@ -86,14 +90,14 @@ def dense(matrices: Tensor | PackedInverses) -> Tensor:
     return matrices if isinstance(matrices, Tensor) else matrices.dense()
 
 
-def _invert(gram: Tensor, ridge: Tensor) -> tuple[Tensor | PackedInverses, Tensor]:
+def _jitter(like: Tensor) -> float:
+    """A share of the diagonal, so that rounding in the Gram matrix cannot make it indefinite."""
+    return 4 * torch.finfo(like.dtype).eps
+
+
+def _invert(gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
     """C = (gram + diag(ridge))⁻¹ and 1/C_ii − ridge_i."""
-    # Rounding in the Gram matrix must not make it indefinite.
-    share = 4 * torch.finfo(ridge.dtype).eps
-    if fuses_inverses(gram):
-        packed, gain, variance = fused_inverses(gram, ridge, share)
-        return packed, gain.clamp_min(0) / variance
-    jitter = share * gram.diagonal(dim1=-2, dim2=-1).real.detach()
+    jitter = _jitter(ridge) * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     inverse = hermitian_inverse(gram + torch.diag_embed((ridge + jitter).to(gram.dtype)))
     diagonal = inverse.diagonal(dim1=-2, dim2=-1).real
     # Each form of the gain cancels where the other is accurate.
@@ -112,7 +116,6 @@ class _Invert(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
         inverse, precision = _invert(gram, ridge)
-        inverse = dense(inverse)
         ctx.save_for_backward(inverse)
         ctx.mark_non_differentiable(inverse)
         ctx.set_materialize_grads(False)

@@ -22,9 +22,10 @@ from otfs_torch.modem.symbol_map import SymbolMap, Tones
 _SMALL_PRIMES = 2 * 3 * 5 * 7 * 11 * 13 * 17 * 19 * 23 * 29 * 31
 # Up to this many cells, a lone frame in a whole vector beats PyTorch's cost for each operation.
 _MOST_CELLS_ALONE = 2048
-# The kernel's working memory, in vectors for each cell and in all.
+# With more working memory than this, the kernel waits for it, and is no faster than PyTorch.
+_MOST_BYTES = 16 * 2**20
+# Its complex vectors for each cell, beside the taps.
 _VECTORS_PER_CELL = 14
-_MOST_BYTES = 32 * 2**20
 
 
 class FusedIteration:

@@ -91,7 +91,8 @@ def test_variances_that_differ_within_a_dft_column_are_still_solved_exactly():
         (ot.Grid(64, 32, "cp", 2), 1, True),
         (ot.Grid(64, 36, "cp", 2), 7, False),
         (ot.Grid(64, 36, "cp", 2), 8, True),
-        (ot.Grid(1024, 16, "cp", 2), 8, False),
+        (ot.Grid(448, 16, "cp", 2), 8, True),
+        (ot.Grid(512, 16, "cp", 2), 8, False),
     ],
 )
 def test_it_runs_only_where_it_is_faster_and_its_memory_is_small(grid, frames, is_fused):

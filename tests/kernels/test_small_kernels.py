@@ -92,11 +92,11 @@ def test_exact_solvers_agree_with_and_without_a_graph(solver, grid, kind):
             quick = link.receive(leaves[0], channel, noise_var)
         return [quick, *with_gradients([link.receive(leaves[0], channel, noise_var)], leaves)]
 
-    assert_both_paths_agree(job, ["invert_blocks", "apply_inverses"], 1e-8)
+    assert_both_paths_agree(job, ["factorise_blocks", "solve_blocks"], 1e-8)
 
 
 @pytest.mark.parametrize(
-    ("size", "count", "is_fused"), [(128, 8, True), (129, 8, False), (8, 7, False)]
+    ("size", "count", "is_fused"), [(192, 8, True), (193, 8, False), (8, 7, False)]
 )
 def test_lapack_keeps_wide_blocks_and_few_ones(size, count, is_fused):
     grid = ot.Grid(size, count, "cp", 2)
@@ -105,4 +105,4 @@ def test_lapack_keeps_wide_blocks_and_few_ones(size, count, is_fused):
     )
     with KernelLog() as log:
         ot.Equalizer(operator, 0.1, solver="blocks")(torch.ones(1, count, size) + 0j)
-    assert ("invert_blocks" in log.names) == is_fused
+    assert ("factorise_blocks" in log.names) == is_fused

@@ -14,6 +14,8 @@ from otfs_torch.learned.graph import Edges, PairGraph
 from otfs_torch.linear.conjugate_gradients import conjugate_gradients
 from otfs_torch.linear.solver_choice import choose_solver
 
+pytestmark = pytest.mark.usefixtures("without_band")
+
 
 def count(case, scale=1):
     return int(run(case, scale).errors.sum())

@@ -55,6 +55,7 @@ def test_a_row_is_disturbed_from_the_distances_between_the_paths():
 
 
 @pytest.mark.parametrize("precoder", [None, BAND], ids=["plain", "subcarrier mask"])
+@pytest.mark.usefixtures("with_and_without_band")
 def test_on_a_nearly_flat_channel_ep_matches_the_exact_blocks_and_is_calibrated(precoder):
     quick, exact = (
         ot.Link(GRID, ot.QAM(16), ot.EPDetector(solver=solver), precoder)

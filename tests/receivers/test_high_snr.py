@@ -8,6 +8,7 @@ from link_cases import errors, predicted_errors, send
 import otfs_torch as ot
 from benchmarks import random_links
 
+pytestmark = pytest.mark.usefixtures("with_and_without_band")
 PATHS = ot.RandomPaths(4, 6, 3)
 CP = ot.Grid(32, 16, "cp", 6)
 

@@ -88,6 +88,7 @@ def test_gradients_pass_through_the_solve(padding, waveform, solver):
     assert gradcheck(llr, [part.requires_grad_() for part in inputs], fast_mode=True)
 
 
+@pytest.mark.usefixtures("without_band")
 def test_the_backward_pass_stores_nothing_for_each_step():
     def saved_bytes(steps):
         link = ot.Link(
@@ -103,6 +104,7 @@ def test_the_backward_pass_stores_nothing_for_each_step():
     assert saved_bytes(2) == saved_bytes(40) > 0
 
 
+@pytest.mark.usefixtures("without_band")
 def test_a_solver_that_does_not_converge_warns_once(monkeypatch):
     monkeypatch.setattr("otfs_torch.linear.conjugate_gradients._MOST_STEPS", 3)
     link = ot.Link(ot.Grid(32, 16, "cp", 6))

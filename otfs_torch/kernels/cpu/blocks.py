@@ -1,6 +1,7 @@
-"""The inverses of many small Hermitian matrices, one to a lane.
+"""The factors of many small Hermitian matrices, one to a lane, and solves with them.
 
-An inverse stays in its lane, as the rows of its upper triangle. Applying it is bound by memory.
+They stay in their lanes, as the rows of the upper triangle. Takahashi's inverse gives the variances,
+but as a solver it would cost errors above 50 dB in single precision.
 """
 
 from otfs_torch.kernels.cpu import bands
@@ -22,7 +23,7 @@ from otfs_torch.kernels.cpu.memory import (
 from otfs_torch.kernels.cpu.runs import load, store
 
 
-def invert_blocks(
+def factorise_blocks(
     gram: Array, ridge: Array, jitter: float, packed: Array, gain: Array, variance: Array
 ) -> None:
     (count, size), width = ridge.shape, lane_count(gram)
@@ -42,38 +43,42 @@ def invert_blocks(
                 found[at + j] = given[at + j]
             found[at + i] += ridges[i] + real(given[at + i]) * jitter
         bands.factorise(found, size, size)
+        for i in range(size):
+            for j in range(i, size):
+                store(target, 0, width, found[i * size + j])
+                target = target + width
         bands.invert(found, found, spare, size, size)
         bands.find_gains(real_lanes(spare), given, found, ridges, size, size)
         write(real_lanes(spare), rows_of(gain), first, count)
         for i in range(size):
             ridges[i] = real(found[i * size + i])
-            for j in range(i, size):
-                store(target, 0, width, found[i * size + j])
-                target = target + width
         write(ridges, rows_of(variance), first, count)
     restore(mode)
     keep(memory)
 
 
-def apply_inverses(vectors: Array, packed: Array, products: Array) -> None:
+def solve_blocks(vectors: Array, packed: Array, solutions: Array) -> None:
     (count, size), width = vectors.shape, lane_count(vectors)
-    memory, mode = workspace(2 * size), flush_denormals()
-    given = complex_lanes(memory, vectors)
-    found = given + size
+    memory, mode = workspace(size), flush_denormals()
+    vector = complex_lanes(memory, vectors)
     for first in range(0, count, width):
-        read(real_lanes(given), rows_of(vectors), first, count)
-        energy, source = real(zero(given)), entries(packed) + first * packed.shape[1]
+        read(real_lanes(vector), rows_of(vectors), first, count)
+        energy, row = real(zero(vector)), entries(packed) + first * packed.shape[1]
         for i in range(size):
-            found[i], energy = zero(given), energy + dot(given[i], given[i])
-        # Frames that have converged are zeros, and their matrices need not be fetched.
-        for i in range(size if total(energy) != 0 else 0):
-            own = given[i]
-            summed = found[i] + own * real(load(source, 0, width))
+            energy += dot(vector[i], vector[i])
+        # Frames that have converged are zeros, and their factors need not be fetched.
+        rows = size if total(energy) != 0 else 0
+        for i in range(rows):
+            known = zero(vector) - vector[i]
             for j in range(i + 1, size):
-                entry = load(source + (j - i) * width, 0, width)
-                summed = plus_product(summed, entry, given[j])
-                found[j] = plus_product(found[j], conj(entry), own)
-            found[i], source = summed, source + (size - i) * width
-        write(real_lanes(found), rows_of(products), first, count)
+                factor = conj(load(row + (j - i) * width, 0, width))
+                vector[j] = plus_product(vector[j], known, factor)
+            row = row + (size - i) * width
+        for i in range(rows - 1, -1, -1):
+            row, later = row + (i - size) * width, zero(vector)
+            for j in range(size - 1, i, -1):
+                later = plus_product(later, load(row + (j - i) * width, 0, width), vector[j])
+            vector[i] = vector[i] * real(load(row, 0, width)) - later
+        write(real_lanes(vector), rows_of(solutions), first, count)
     restore(mode)
     keep(memory)
