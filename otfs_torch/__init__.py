@@ -1,5 +1,7 @@
 """Differentiable OTFS links in PyTorch."""
 
+from typing import TYPE_CHECKING
+
 from otfs_torch import functional, spectrum
 from otfs_torch._version import __version__
 from otfs_torch.channel.dd_channel import DDChannel
@@ -32,7 +34,6 @@ from otfs_torch.linear.couplings import Couplings
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link import Link
-from otfs_torch.model_files import load_model, model_info, save_model
 from otfs_torch.modem.constellations import QAM, Constellation, TrainableConstellation
 from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.pilots import EmbeddedPilot, Pilot, ScatteredPilot
@@ -48,6 +49,9 @@ from otfs_torch.precoding.nslp import NSLPPrecoder
 from otfs_torch.precoding.spread import SpreadPrecoder
 from otfs_torch.precoding.subcarriers import SubcarrierPrecoder
 from otfs_torch.precoding.water_filling import WaterFillingPrecoder
+
+if TYPE_CHECKING:
+    from otfs_torch.model_files import load_model, model_info, save_model
 
 __all__ = [
     "ISFFT",
@@ -130,3 +134,17 @@ __all__ = [
     "subcarrier_mask",
     "to_taps",
 ]
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        """Model files need YAML and safetensors, so their functions are loaded on first use."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from otfs_torch import model_files
+
+        return getattr(model_files, name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -35,7 +35,7 @@ class FusedIteration:
         grid, response, dtype = operator.grid, operator.response, operator.dtype
         assert isinstance(response, ShiftResponse)
         self.symbols, self.stopping, self.rotates = operator.symbols, stopping, tones.rotates
-        dual = self.symbols.dual().tones()
+        dual = self.symbols.dual().as_tones()
         assert dual is not None
         lags = [max(-grid.num_samples, min(grid.num_samples, lag)) for lag in response.lags]
         cells = torch.arange(grid.num_cells, device=operator.device)
@@ -70,7 +70,7 @@ class FusedIteration:
             and operator.layout.has_plain_frame
         ):
             with torch.no_grad():
-                tones = operator.symbols.tones()
+                tones = operator.symbols.as_tones()
                 return None if tones is None else cls(operator, tones, stopping)
         return None
 
@@ -107,16 +107,16 @@ class FusedSystem:
         """The step from `mean`, as `Solver` defines it, starting at `guess`."""
         right = point = body.new_zeros(self.ridge.shape)
         if mean is not None:
-            point = self.symbols.to_tones(mean if guess is None else mean + guess)
+            point = self.symbols.to_tone_basis(mean if guess is None else mean + guess)
         if guess is not None:
-            right = self.symbols.to_tones(guess * -self.ridge)
+            right = self.symbols.to_tone_basis(guess * -self.ridge)
         step = self._solve(right, body, point, threshold, 0.0)
         return step if guess is None else step + guess
 
     @torch.no_grad()
     def __call__(self, vector: Tensor) -> Tensor:
         """The inverse applied to `[B, K]`, to the tolerance."""
-        right, relative = self.symbols.to_tones(vector), self.iteration.stopping.tolerance**2
+        right, relative = self.symbols.to_tone_basis(vector), self.iteration.stopping.tolerance**2
         return self._solve(right, right[:0], right, self.ridge.new_zeros(1, 1), relative)
 
     def _solve(
@@ -129,4 +129,4 @@ class FusedSystem:
         )
         if steps is None and unfinished.any():
             on_failure()
-        return self.symbols.from_tones(solution)
+        return self.symbols.from_tone_basis(solution)

@@ -30,7 +30,7 @@ class Tones:
         gains: `[J]` or `[B, J]`, or None.
         matrices: `[blocks, J / blocks, L]`, or None if each symbol is one value.
         slots: `[K]`, where each symbol goes among the matrices' inputs.
-        rotates: whether the stages start from `SymbolMap.to_tones` of the symbols.
+        rotates: whether the stages start from `SymbolMap.to_tone_basis` of the symbols.
     """
 
     positions: Tensor
@@ -98,16 +98,16 @@ class SymbolMap(ABC):
         """A cheaper map on body samples with the same range, for an isometry that keeps rows."""
         return None
 
-    def tones(self) -> Tones | None:
+    def as_tones(self) -> Tones | None:
         """The same map as `Tones`, if it has that form. Its `dual` then has it too."""
         return None
 
-    def to_tones(self, symbols: Tensor) -> Tensor:
+    def to_tone_basis(self, symbols: Tensor) -> Tensor:
         """A unitary change of `[..., K]` that mixes only symbols whose variances `pool` shares."""
         return symbols
 
-    def from_tones(self, values: Tensor) -> Tensor:
-        """The inverse of `to_tones`."""
+    def from_tone_basis(self, values: Tensor) -> Tensor:
+        """The inverse of `to_tone_basis`."""
         return values
 
     def resolution(self) -> tuple[int, int]:
@@ -225,18 +225,18 @@ class DelayDopplerMap(DopplerSpreadMap):
         rows = self.filled_rows
         return None if rows is None else _SampleMap(self.grid, rows, self.cells.device)
 
-    def tones(self) -> Tones:
+    def as_tones(self) -> Tones:
         rows, columns = self.grid.shape
         positions = self.cells % columns * rows + self.cells // columns
         return (
             Tones(positions, 1, rotates=True) if self.num_rows else Tones(positions, columns, rows)
         )
 
-    def to_tones(self, symbols: Tensor) -> Tensor:
+    def to_tone_basis(self, symbols: Tensor) -> Tensor:
         rows = self.num_rows
         return ifft(symbols.unflatten(-1, (rows, -1))).flatten(-2) if rows else symbols
 
-    def from_tones(self, values: Tensor) -> Tensor:
+    def from_tone_basis(self, values: Tensor) -> Tensor:
         rows = self.num_rows
         return fft(values.unflatten(-1, (rows, -1))).flatten(-2) if rows else values
 
@@ -261,7 +261,7 @@ class SubcarrierMap(SymbolMap):
     def adjoint(self, body: Tensor) -> Tensor:
         return gather(fft(body.unflatten(-1, self.grid.shape[::-1])).flatten(-2), self.cells)
 
-    def tones(self) -> Tones:
+    def as_tones(self) -> Tones:
         return Tones(self.cells, self.grid.num_delay)
 
     def resolution(self) -> tuple[int, int]:

@@ -89,7 +89,7 @@ class IdentityMixing(BinMap):
     def unmix(self, values: Tensor) -> Tensor:
         return values
 
-    def tones(self) -> Tones:
+    def as_tones(self) -> Tones:
         return Tones(self.bins, self.grid.num_cells)
 
     def pool(self, values: Tensor) -> Tensor:
@@ -119,14 +119,14 @@ class DFTMixing(BinMap):
         blocks = self._by_run(values, of_bins=True)
         return torch.cat([ifft(block)[..., :used].flatten(-2) for block, _, used in blocks], -1)
 
-    def tones(self) -> Tones | None:
+    def as_tones(self) -> Tones | None:
         is_square = self.num_symbols == len(self.bins)
         return Tones(self.bins, self.grid.num_cells, rotates=True) if is_square else None
 
-    def to_tones(self, symbols: Tensor) -> Tensor:
+    def to_tone_basis(self, symbols: Tensor) -> Tensor:
         return self.mix(symbols)
 
-    def from_tones(self, values: Tensor) -> Tensor:
+    def from_tone_basis(self, values: Tensor) -> Tensor:
         return self.unmix(values)
 
     def pool(self, values: Tensor) -> Tensor:
@@ -190,7 +190,7 @@ class MatrixMixing(BinMap):
     def unmix(self, values: Tensor) -> Tensor:
         return self._unmix(values)
 
-    def tones(self) -> Tones:
+    def as_tones(self) -> Tones:
         cells, (columns, height, _) = self.grid.num_cells, self._matrices.shape
         dropped = self.bins.new_full((columns * height,), cells)
         positions = dropped.scatter(0, self._bin_slots, self.bins)

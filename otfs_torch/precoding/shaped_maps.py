@@ -33,7 +33,7 @@ class ShapedMap(BinMap):
     def unmix(self, values: Tensor) -> Tensor:
         return values if self.gains is None else values * self.gains.conj()
 
-    def tones(self) -> Tones | None:
+    def as_tones(self) -> Tones | None:
         return Tones(self.bins, self.grid.num_cells, gains=self.gains)
 
     def dual(self) -> SymbolMap:
@@ -97,7 +97,7 @@ class SpreadMap(ShapedMap):
         symbols = ifft(super().unmix(values))
         return symbols if self._cancellation is None else self._cancellation.adjoint(symbols)
 
-    def tones(self) -> Tones | None:
+    def as_tones(self) -> Tones | None:
         return None
 
     def pool(self, values: Tensor) -> Tensor:
@@ -115,14 +115,14 @@ class SpreadMap(ShapedMap):
 class ScrambledMap(SpreadMap):
     """A `SpreadMap` whose `bins` are in no order, so that each symbol covers the whole plane."""
 
-    def tones(self) -> Tones | None:
+    def as_tones(self) -> Tones | None:
         tones = Tones(self.bins, self.grid.num_cells, gains=self.gains, rotates=True)
         return tones if self._cancellation is None else None
 
-    def to_tones(self, symbols: Tensor) -> Tensor:
+    def to_tone_basis(self, symbols: Tensor) -> Tensor:
         return fft(symbols)
 
-    def from_tones(self, values: Tensor) -> Tensor:
+    def from_tone_basis(self, values: Tensor) -> Tensor:
         return ifft(values)
 
     def resolution(self) -> tuple[int, int]:
