@@ -24,9 +24,14 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
+def is_capturing(device: torch.device) -> bool:
+    """Whether the device's operations are being recorded in a CUDA graph, and not run."""
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
+
+
 def is_readable(tensor: Tensor) -> bool:
     """Whether the tensor's values may steer Python code."""
-    return not is_traced() and tensor.device.type != "meta"
+    return not is_traced() and tensor.device.type != "meta" and not is_capturing(tensor.device)
 
 
 def read_interval(tensor: Tensor) -> int:

@@ -1,6 +1,8 @@
 """Small complex-tensor helpers."""
 
+import functools
 import math
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, cast
 
@@ -8,6 +10,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_traced
+
+# Far more lists than the channels and detectors of one process have. A CUDA graph that had recorded
+# an evicted one would read freed memory.
+_KEPT_CONSTANTS = 1024
 
 
 def real_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -52,13 +58,51 @@ def to_pairs(values: Tensor) -> Tensor:
 
 def from_pairs(pairs: Tensor, dtype: torch.dtype) -> Tensor:
     """Real `[..., 2]` to complex `[...]` in the precision of `dtype`."""
-    pairs = pairs.to(real_dtype(dtype))
-    return torch.complex(pairs[..., 0], pairs[..., 1])
+    real = real_dtype(dtype)
+    if is_traced():
+        return torch.complex(pairs[..., 0].to(real), pairs[..., 1].to(real))
+    return torch.view_as_complex(pairs.to(real, copy=True, memory_format=torch.contiguous_format))
 
 
 def power(values: Tensor) -> Tensor:
     """|z|², without the square root of `abs`, whose gradient is singular at 0."""
-    return torch.addcmul(values.real.square(), values.imag, values.imag)
+    if values.device.type == "cpu":
+        return torch.addcmul(values.real.square(), values.imag, values.imag)
+    # A third of the operations, gradient included. A CPU is slow to sum so short an axis.
+    pairs = torch.view_as_real(values.resolve_conj())
+    return (pairs * pairs).sum(-1)
+
+
+def clamped(values: Tensor, low: float = -math.inf, high: float = math.inf) -> Tensor:
+    """`values.clamp(low, high)`, whose gradient takes one operation in place of up to five."""
+    return torch.nn.functional.hardtanh(values, low, high)
+
+
+def affine(values: Tensor, scale: float, offset: float) -> Tensor:
+    """`scale·values + offset` in one operation."""
+    return torch.add(offset, values, alpha=scale)
+
+
+def largest(*values: Tensor) -> Tensor:
+    """The elementwise maximum of tensors that broadcast together."""
+    if values[0].device.type == "cpu":
+        return functools.reduce(torch.maximum, values)
+    # The gradient of `torch.maximum` takes a dozen operations, to share itself out at ties.
+    return torch.stack(torch.broadcast_tensors(*values)).max(0).values
+
+
+def constants(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Numbers as a tensor that must not be written to. A GPU gets its copy only once."""
+    if device.type == "cpu" or is_traced():
+        return torch.tensor(values, dtype=dtype, device=device)
+    return _uploaded(tuple(values), dtype, device)
+
+
+@functools.lru_cache(_KEPT_CONSTANTS)
+def _uploaded(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    # A tensor from inference mode could not serve a later training step.
+    with torch.inference_mode(False):
+        return torch.tensor(values, dtype=dtype, device=device)
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
@@ -124,7 +168,7 @@ def cholesky_factor(matrix: Tensor) -> Tensor:
     factor = factor.to(matrix.dtype)
     if factor.device.type == "cpu" and not is_traced() and not failed.any():
         return factor
-    return factor * torch.where(failed.bool(), math.nan, 1)[..., None, None]
+    return factor.masked_fill(failed.bool()[..., None, None], math.nan)
 
 
 def inverse_cholesky_factor(matrix: Tensor) -> Tensor:

@@ -5,6 +5,8 @@ numbers from a seed, rounds matrix products as TF32 does, and has CUDA's gaps in
 kernels. `install` changes torch for good, so call it in a process of its own.
 """
 
+import sys
+
 import lightning
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -25,7 +27,8 @@ TRAINER = {
     "trainer.accelerator": NAME,
     "trainer.strategy": {"type": "SingleDeviceStrategy", "device": f"{NAME}:0"},
 }
-state = {"has_float64": True, "rounded_products": 0}
+# The last two count the transfers that no dispatch mode sees.
+state = {"has_float64": True, "rounded_products": 0, "host_reads": 0, "uploads": 0}
 _libraries = []
 
 
@@ -77,6 +80,7 @@ class OnDevice(torch.Tensor):
         return _run(func, *args, **kwargs or {})
 
     def tolist(self):
+        state["host_reads"] += 1
         return self.host.tolist()
 
     def __repr__(self):
@@ -139,6 +143,8 @@ def _run(func, *args, **kwargs):
 
 
 def _copy_from(source, target, non_blocking=False):
+    if isinstance(source, OnDevice) != isinstance(target, OnDevice):
+        state["host_reads" if isinstance(source, OnDevice) else "uploads"] += 1
     host = target.host if isinstance(target, OnDevice) else target
     host.copy_(source.host if isinstance(source, OnDevice) else source)
     return target
@@ -165,11 +171,15 @@ def install():
     """Add the device to torch, and to Lightning as an accelerator."""
     torch.utils.backend_registration._setup_privateuseone_for_python_backend(NAME)
     library = torch.library.Library("aten", "IMPL")
-    for op in (aten.empty.memory_format, aten.empty_strided.default):
+    # CUDA has one kernel for the last, which torch takes apart for a device that has none.
+    for op in (aten.empty.memory_format, aten.empty_strided.default, aten.silu_backward.default):
         library.impl(op, lambda *a, op=op, **k: _run(op, *a, **k), "PrivateUse1")
     library.impl("_copy_from", _copy_from, "PrivateUse1")
     _libraries.append(library)
     torch.Generator = _Generator
+    # On CUDA, optimisers and gradient clipping work on whole lists of tensors by default.
+    for name in ("torch.optim.optimizer", "torch.utils._foreach_utils"):
+        sys.modules[name]._foreach_supported_types.append(OnDevice)
     _Factories().__enter__()
     lightning.pytorch.accelerators.AcceleratorRegistry.register(NAME, Accelerator)
 

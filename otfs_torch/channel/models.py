@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_count, check_memory, check_type
-from otfs_torch._tensors import complex_dtype
+from otfs_torch._tensors import complex_dtype, constants
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.grid import Grid
 
@@ -81,4 +81,4 @@ class Draws:
         return (2 * math.pi * self.uniform(count)).cos()
 
     def constant(self, values: tuple[float, ...] | list[float]) -> Tensor:
-        return torch.tensor(values, dtype=torch.float64, device=self.device)
+        return constants(values, torch.float64, self.device)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from otfs_torch._tensors import power
+from otfs_torch._tensors import clamped, constants, largest, power
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.modem.constellations import Constellation, SoftSymbols
 
@@ -43,6 +43,10 @@ _OVERFIT = 1.0
 _FALSE_LOCK = 9.0
 # A gain error of this size leaves as much of the pilot without being a false lock.
 _HARMLESS_GAIN_ERROR = 0.03
+
+# The logits for each symbol that `unless_lost` holds at once: all those of QPSK, in a fifth of the
+# operations, and no more memory than one case of 64-QAM takes. It changes no result.
+_MOST_LOGITS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,21 +91,21 @@ class Evidence:
         A channel estimate with this `leverage` `[B]` makes even noise gather, which is discounted.
         """
         error = self.equalizer.spread(self.precision).reciprocal()
-        kept = error.new_tensor([1, *_KEPT_POWERS]).view(-1, 1, 1)
-        excess = (power(self.estimate) / (1 + error)).mean(-1, keepdim=True).clamp_min(1)
-        added = torch.where(kept < 1, excess * (1 + error) - kept - error, 0)
-        total = error + added
-        scores = []
-        for amplitude, variance in zip(kept.sqrt(), total, strict=True):
-            known = self.estimate * (amplitude / variance), amplitude.square() / variance
-            fit = constellation.logits_from_evidence(*known, prior).logsumexp(0)
-            scores.append((fit - power(self.estimate) / variance - variance.log()).sum(-1))
+        kept = constants((1, *_KEPT_POWERS), error.dtype, error.device).view(-1, 1, 1)
+        is_lost, amplitude, energy, spread = kept < 1, kept.sqrt(), power(self.estimate), 1 + error
+        excess = clamped((energy / spread).mean(-1, keepdim=True), 1)
+        inverse = torch.where(is_lost, excess * spread - kept, error).reciprocal()
+        gains, precisions = amplitude * inverse, kept * inverse
+        fits = []
+        some = max(1, _MOST_LOGITS // constellation.order)
+        for gain, precision in zip(gains.split(some), precisions.split(some), strict=True):
+            known = self.estimate * gain, precision, None if prior is None else prior.unsqueeze(0)
+            fits.append(constellation.logits_from_evidence(*known).logsumexp(0))
+        scores = (torch.cat(fits) - energy * inverse + inverse.log()).sum(-1, keepdim=True)
         fitted = _OVERFIT * self.estimate.shape[-1] * leverage.unsqueeze(-1)
-        odds = (kept < 1) * _LOST_LOGIT - kept * fitted
-        weights = (torch.stack(scores).unsqueeze(-1) + odds).softmax(0)
-        precisions = weights / (error + added)
-        precision = (kept * precisions).sum(0)
-        estimate = self.estimate * ((kept.sqrt() * precisions).sum(0) / precision)
+        weights = (scores + is_lost * _LOST_LOGIT - kept * fitted).softmax(0)
+        precision = (weights * precisions).sum(0)
+        estimate = self.estimate * ((weights * gains).sum(0) / precision)
         return Evidence(self.equalizer, estimate, precision)
 
     def unless_falsely_locked(self, posterior: SoftSymbols) -> "Evidence":
@@ -160,17 +164,17 @@ class Evidence:
         capped. `damping` is the weight of the new mean and of the new variance against `prior`.
         """
         spread, (old_mean, old_variance) = self.equalizer.spread, prior
-        slope = slope.clamp_max(_LARGEST_SLOPE)
-        weight = damping[0] / (1 - slope)
-        extrinsic = spread(weight.to(mean.dtype)) * torch.addcmul(
-            mean, spread(-slope.to(mean.dtype)), self.estimate
+        slope = clamped(slope, high=_LARGEST_SLOPE)
+        boost = (1 - slope).reciprocal()
+        extrinsic = spread((damping[0] * boost).to(mean.dtype)) * torch.addcmul(
+            mean, spread(slope.to(mean.dtype)), self.estimate, value=-1
         )
         if old_mean is not None:
             kept = 1 - damping[0]
             extrinsic = extrinsic + old_mean * (spread(kept) if isinstance(kept, Tensor) else kept)
-        variance = old_variance + damping[1] * (variance / (1 - slope) - old_variance)
-        floor = _SUREST_PRIOR / self.equalizer.pool(self.precision).clamp_min(1)
-        return extrinsic, torch.maximum(variance, floor)
+        variance = old_variance + damping[1] * (variance * boost - old_variance)
+        floor = _SUREST_PRIOR / clamped(self.equalizer.pool(self.precision), 1)
+        return extrinsic, largest(variance, floor)
 
     @property
     def may_settle_wrongly(self) -> bool:

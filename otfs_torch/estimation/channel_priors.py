@@ -7,7 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from otfs_torch._tensors import from_pairs, full_precision, matmul, power, to_pairs
+from otfs_torch._tensors import (
+    from_pairs,
+    full_precision,
+    gather,
+    inner,
+    matmul,
+    power,
+    real_dtype,
+    to_pairs,
+)
+from otfs_torch.estimation.memo import Memo
 
 # A delay's power as a share of the channel's.
 _PATH_LEVELS = (1.0, 0.3, 0.1, 0.03, 0.005)
@@ -19,7 +29,25 @@ _MOST_ONSETS = 8
 _NARROWEST = 0.1
 
 
-class Likelihood(NamedTuple):
+class Components(NamedTuple):
+    """A likelihood along directions in which both it and a hypothesis are diagonal.
+
+    Attributes:
+        fits: |b|² along each, times its gain.
+        gains: the posterior variance along each.
+        growth: the prior variance over that.
+    """
+
+    fits: Tensor
+    gains: Tensor
+    growth: Tensor
+
+    def scores(self) -> Tensor:
+        """The log-likelihood of each direction, which passes no gradient."""
+        return self.fits.detach() - self.growth.detach().log()
+
+
+class Likelihood:
     """`2·Re(θᴴb) − π·θᴴ(G ⊗ I)θ`, which is what a known signal with no structure in time gives.
 
     G `[D, D]` says how alike the delays look within the signal's band.
@@ -28,14 +56,15 @@ class Likelihood(NamedTuple):
         matched: b, `[B, D, R]`.
         precision: π, `[B]`.
         channel_power: `[B]`, which scales the hypotheses.
+        memo: what it shares with the other likelihoods of its reception.
+        own_memo: what `ChannelPrior.scores` and `belief` share of this one.
     """
 
-    matched: Tensor
-    precision: Tensor
-    channel_power: Tensor
-
-    def detached(self) -> "Likelihood":
-        return Likelihood(*(part.detach() for part in self))
+    def __init__(
+        self, matched: Tensor, precision: Tensor, channel_power: Tensor, memo: Memo | None = None
+    ) -> None:
+        self.matched, self.precision, self.channel_power = matched, precision, channel_power
+        self.memo, self.own_memo = memo or Memo(), Memo()
 
 
 class Belief(NamedTuple):
@@ -82,6 +111,10 @@ class ChannelPrior(nn.Module, ABC):
         """G, `[D, D]`."""
         return from_pairs(self._band, dtype)
 
+    def within_band(self, coefficients: Tensor) -> Tensor:
+        """G·θ for θ `[B, D, R]`."""
+        return matmul(self.band(coefficients.dtype), coefficients)
+
     @abstractmethod
     def scores(self, likelihood: Likelihood) -> Tensor:
         """Their log-likelihoods `[B, *log_prior.shape]`, which pass no gradient."""
@@ -89,6 +122,13 @@ class ChannelPrior(nn.Module, ABC):
     @abstractmethod
     def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
         """The mixture of the hypotheses' posteriors under their probabilities `weights`."""
+
+    def components(self, likelihood: Likelihood) -> Components:
+        """The likelihood along this prior's directions."""
+        return likelihood.own_memo.get(self, "components", lambda: self._components(likelihood))
+
+    @abstractmethod
+    def _components(self, likelihood: Likelihood) -> Components: ...
 
     def _keep(self, **tables: Tensor) -> None:
         for name, table in tables.items():
@@ -109,7 +149,10 @@ class RayPrior(ChannelPrior):
     """
 
     _shapes: Tensor
+    _outer: Tensor
     _shares: Tensor
+    _hypothesis_of: Tensor
+    _level_of: Tensor
     _levels: Tensor
 
     def __init__(self, delays: int, time_prior: Tensor, rays: Tensor, slopes: Tensor) -> None:
@@ -133,32 +176,37 @@ class RayPrior(ChannelPrior):
         axes = torch.eye(len(time_prior), dtype=rays.dtype)
         shapes = torch.cat([axes, rays, slopes * spread.clamp_min(1e-30).rsqrt()])
         shares = torch.cat([time_prior, spread.new_ones(count), spread.expand(count)])
-        self._keep(_shapes=shapes, _shares=shares, _levels=levels)
+        kind = torch.cat([torch.zeros(len(axes)).long(), (1 + torch.arange(count)).repeat(2)])
+        level = torch.arange(len(levels))
+        self._keep(
+            _shapes=shapes.mH,
+            _outer=to_pairs(shapes.unsqueeze(-1) * shapes.conj().unsqueeze(-2)).flatten(1),
+            _shares=levels.unsqueeze(-1) * shares,
+            _hypothesis_of=(1 + (1 + count) * level.unsqueeze(-1) + kind).flatten(),
+            _level_of=nn.functional.pad(1 + level.repeat_interleave(1 + count), (1, 0)),
+            _levels=levels,
+        )
         self._sizes = len(time_prior), count, count
 
     def scores(self, likelihood: Likelihood) -> Tensor:
-        amounts, variances, growth = self._components(likelihood.detached())
-        terms = (variances / growth) * amounts - growth.log()
-        fading, rays, slopes = terms.split(self._sizes, -1)
+        fading, rays, slopes = self.components(likelihood).scores().split(self._sizes, -1)
         busy = torch.cat([fading.sum(-1, keepdim=True), rays + slopes], -1)
         return nn.functional.pad(busy.flatten(-2), (1, 0))
 
     def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
-        amounts, variances, growth = self._components(likelihood)
-        matched = likelihood.matched
-        busy = weights[..., 1:].unflatten(-1, (len(self._levels), -1))
-        fading, rays = busy[..., :1].expand(-1, -1, -1, self._sizes[0]), busy[..., 1:]
-        gains = variances / growth
-        weighted = torch.cat([fading, rays, rays], -1) * gains
-        mixed, shapes = weighted.sum(-2), from_pairs(self._shapes, matched.dtype)
-        outer = torch.view_as_real(shapes.unsqueeze(-1) * shapes.conj().unsqueeze(-2))
+        fits, gains, _ = self.components(likelihood)
+        matched, outer = likelihood.matched, self._tables(likelihood)[2]
+        weighted = gather(weights, self._hypothesis_of).unflatten(-1, gains.shape[-2:]) * gains
+        mixed, rank = weighted.sum(-2), matched.shape[-1]
         with full_precision(mixed):
-            pairs = matmul(mixed, outer.flatten(1))
-        blocks = from_pairs(pairs.unflatten(-1, outer.shape[1:]), matched.dtype)
+            blocks = torch.view_as_complex(matmul(mixed, outer).unflatten(-1, (rank, rank, 2)))
         mean = (blocks * matched.unsqueeze(-2)).sum(-1)
-        scatter = (weighted * gains * amounts).sum((-2, -1)) - power(mean).sum(-1)
-        error_var = (mixed.sum(-1) + scatter.clamp_min(0)).sum(-1)
+        scatter = (weighted * fits).flatten(-2).sum(-1, keepdim=True)
+        error_var = mixed.sum((1, 2)) + (scatter - inner(mean, mean)).relu().sum((1, 2))
         return Belief(blocks, True, error_var)
+
+    def within_band(self, coefficients: Tensor) -> Tensor:
+        return coefficients  # Its G is the identity.
 
     def level_features(self) -> Tensor:
         """`[2, 1 + L]`: whether a delay is busy and how strongly, if empty and at each level."""
@@ -169,16 +217,25 @@ class RayPrior(ChannelPrior):
 
     def from_levels(self, values: Tensor) -> Tensor:
         """Values `[..., 1 + L]` for being empty and for each level, as one for each hypothesis."""
-        busy = values[..., 1:].unsqueeze(-1).expand(*values.shape[:-1], -1, 1 + self._sizes[1])
-        return torch.cat([values[..., :1], busy.flatten(-2)], -1)
+        return gather(values, self._level_of)
 
-    def _components(self, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
-        """|b|² along each shape `[B, D, 1, S]`, its variances `[B, 1, L, S]`, and 1 + π·those."""
-        matched, precision, channel_power = likelihood
-        amounts = power(matmul(matched, from_pairs(self._shapes, matched.dtype).mH))
-        table = (self._levels.unsqueeze(-1) * self._shares).to(amounts.dtype)
-        variances = channel_power.view(-1, 1, 1, 1) * table
-        return amounts.unsqueeze(-2), variances, 1 + precision.view(-1, 1, 1, 1) * variances
+    def _components(self, likelihood: Likelihood) -> Components:
+        """Along S shapes: the fits are `[B, D, L, S]`, and the others `[B, 1, L, S]`."""
+        shapes, shares, _ = self._tables(likelihood)
+        amounts = power(matmul(likelihood.matched, shapes))
+        variances = likelihood.channel_power.view(-1, 1, 1, 1) * shares
+        growth = 1 + likelihood.precision.view(-1, 1, 1, 1) * variances
+        return _components_of(amounts.unsqueeze(-2), variances, growth)
+
+    def _tables(self, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
+        """The conjugate shapes `[R, S]`, their shares `[L, S]` and their outer products."""
+        dtype = likelihood.matched.dtype
+        real = real_dtype(dtype)
+        return likelihood.memo.get(
+            self,
+            "tables",
+            lambda: (from_pairs(self._shapes, dtype), self._shares.to(real), self._outer.to(real)),
+        )
 
 
 class ProfilePrior(ChannelPrior):
@@ -221,26 +278,31 @@ class ProfilePrior(ChannelPrior):
         )
 
     def scores(self, likelihood: Likelihood) -> Tensor:
-        amounts, variances, growth = self._components(likelihood.detached())
-        return ((variances / growth) * amounts - growth.log()).sum((-2, -1))
+        return self.components(likelihood).scores().sum((-2, -1))
 
     def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
-        amounts, variances, growth = self._components(likelihood)
+        fits, gains, _ = self.components(likelihood)
         matched = likelihood.matched
-        gains, modes = variances / growth, from_pairs(self._modes, matched.dtype)
+        modes = from_pairs(self._modes, matched.dtype)
         weighted = weights[..., None, None] * gains
         scaled = weighted.flatten(1, 2).mT.unsqueeze(-2) * modes.mT
         blocks = matmul(scaled, modes.conj())
         mean = (blocks * matched.mT.unsqueeze(-2)).sum(-1)
         in_band = self._strengths.to(gains.dtype).unsqueeze(-1) * weighted
         energy = (matmul(mean, self.band(mean.dtype).mT) * mean.conj()).real.sum((1, 2))
-        scatter = (in_band * gains * amounts).sum((1, 2, 3)) - energy
+        scatter = (in_band * fits).sum((1, 2, 3)) - energy
         return Belief(blocks, False, in_band.sum((1, 2, 3)) + scatter.clamp_min(0))
 
-    def _components(self, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor]:
-        """|b|² in each mode `[B, H, D, R]`, its variance, and 1 + its precision times that."""
-        matched, precision, channel_power = likelihood
+    def _components(self, likelihood: Likelihood) -> Components:
+        """In the modes `[B, H, D, R]`."""
+        matched = likelihood.matched
         amounts = power(matmul(from_pairs(self._modes, matched.dtype).conj(), matched))
-        variances = channel_power.view(-1, 1, 1, 1) * self._time_prior.to(amounts.dtype)
-        strengths = precision.view(-1, 1, 1, 1) * self._strengths.to(amounts.dtype).unsqueeze(-1)
-        return amounts.unflatten(1, self._strengths.shape), variances, 1 + strengths * variances
+        variances = likelihood.channel_power.view(-1, 1, 1, 1) * self._time_prior.to(amounts.dtype)
+        strengths = self._strengths.to(amounts.dtype).unsqueeze(-1)
+        growth = 1 + likelihood.precision.view(-1, 1, 1, 1) * strengths * variances
+        return _components_of(amounts.unflatten(1, self._strengths.shape), variances, growth)
+
+
+def _components_of(amounts: Tensor, variances: Tensor, growth: Tensor) -> Components:
+    gains = variances / growth
+    return Components(gains * amounts, gains, growth)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_type
-from otfs_torch._tensors import matmul, solved
+from otfs_torch._checks import check_type, is_traced
+from otfs_torch._tensors import clamped, inner, matmul, solved
 from otfs_torch.estimation.channel_priors import ChannelPrior, Likelihood
 from otfs_torch.estimation.estimators import ChannelEstimator
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
@@ -15,9 +15,15 @@ from otfs_torch.modem.constellations import SoftSymbols
 
 @dataclass(frozen=True, eq=False)
 class JointEstimate(ChannelEstimate):
-    """A `ChannelEstimate` with the `coefficients` θ `[B, D, R]` from which the next one starts."""
+    """A `ChannelEstimate` with what made it.
+
+    Attributes:
+        coefficients: θ `[B, D, R]`, from which the next one starts.
+        unknown: `[B]`, the `PilotReception.unknown_share` of its data.
+    """
 
     coefficients: Tensor | None = None
+    unknown: Tensor | None = None
 
 
 class JointEstimator(ChannelEstimator):
@@ -62,36 +68,37 @@ class JointEstimator(ChannelEstimator):
     ) -> ChannelEstimate:
         model = reception.model
         prior = model.ray_prior if self.sparse and model.ray_prior else model.profile_prior
-        gram, matched = reception.evidence(data)
-        band, rank = prior.band(gram.dtype), len(model.time_prior)
-        trace = gram.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-        precision = trace / (rank * band.diagonal().real.sum())
+        unknowns, memo = reception.unknowns(data), reception.memo
+        gram, matched = reception.evidence(data, unknowns)
+        shape = len(gram), -1, len(model.time_prior)
+        ideal, over_trace = memo.get(prior, "ideal", lambda: _ideal(prior, shape[2], gram))
+        precision = gram.diagonal(dim1=-2, dim2=-1).sum(-1).real * over_trace
         # The prior sees only the part of J that every signal in this band shares.
-        ideal = torch.kron(band, torch.eye(rank, dtype=band.dtype, device=band.device))
-        crosstalk = torch.addcmul(gram, precision.view(-1, 1, 1).to(gram.dtype), ideal, value=-1)
-        matched, shape = matched.unsqueeze(-1), (len(gram), -1, rank)
-        identity = torch.eye(len(ideal), dtype=gram.dtype, device=gram.device)
+        crosstalk = torch.addcmul(gram, precision.view(-1, 1, 1), ideal, value=-1)
         mean = getattr(reception.estimate, "coefficients", None)
         # The first round of all mistakes each path's crosstalk for further paths.
         for _ in range(2 if mean is None else 1):
             own = matched if mean is None else matched - _times(crosstalk, mean)
-            likelihood = Likelihood(own.view(shape), precision, reception.channel_power)
-            weights = self.weigh(prior, likelihood, mean, reception.unknown_share(data))
-            belief = prior.belief(likelihood, weights)
-            system = identity + belief.gain(crosstalk)
-            mean = solved(system, belief.gain(matched)).view(shape)
+            likelihood = Likelihood(own.view(shape), precision, reception.channel_power, memo)
+            belief = prior.belief(likelihood, self.weigh(prior, likelihood, mean, unknowns.share))
+            system = _plus_identity(belief.gain(crosstalk))
+            mean = solved(system, belief.gain(matched.unsqueeze(-1))).view(shape)
         assert mean is not None
-        fit = (2 * matched - _times(gram, mean)).view(shape)
-        leverage = reception.leverage(belief.error_var, data)
-        reception.account_for((mean.conj() * fit).real.sum((1, 2)), leverage, data)
+        leverage = reception.leverage(belief.error_var, data, unknowns)
         if data is not None:
+            flat = mean.flatten(1)
+            cost = inner(flat, torch.add(_times(gram, mean), matched, alpha=-2)).squeeze(-1)
+            reception.account_for(cost, leverage, unknowns)
             # Soft data cannot tell its own scale from the channel's, and the two would swing
             # against each other. While much is unknown, the received power settles it.
-            found = (mean.conj() * _times(ideal, mean).view(shape)).real.sum((1, 2))
-            ratio = reception.channel_power / (found + belief.error_var)
-            mean = mean * (ratio ** reception.unknown_share(data).clamp_max(1 / 2)).view(-1, 1, 1)
-        error_var = belief.error_var / (1 - leverage) + reception.unexplained
-        return JointEstimate(model.channel(mean), error_var, reception.noise_var, leverage, mean)
+            found = inner(flat, prior.within_band(mean).flatten(1)).squeeze(-1) + belief.error_var
+            ratio = reception.channel_power.log() - found.log()
+            mean = mean * (ratio * clamped(unknowns.share, high=1 / 2)).exp().view(-1, 1, 1)
+        error_var = belief.error_var / (1 - leverage)
+        if not reception.noise_is_estimated:
+            error_var = error_var + reception.unexplained
+        parts = error_var, reception.noise_var, leverage, mean, unknowns.share
+        return JointEstimate(model.channel(mean), *parts)
 
     def weigh(
         self, prior: ChannelPrior, likelihood: Likelihood, before: Tensor | None, unknown: Tensor
@@ -107,5 +114,20 @@ class JointEstimator(ChannelEstimator):
         return f"sparse={self.sparse}"
 
 
+def _ideal(prior: ChannelPrior, rank: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """G ⊗ I, and the inverse of its trace."""
+    band = prior.band(like.dtype)
+    ideal = torch.kron(band, torch.eye(rank, dtype=band.dtype, device=band.device))
+    return ideal, ideal.diagonal().real.sum().reciprocal()
+
+
+def _plus_identity(matrix: Tensor) -> Tensor:
+    """It may write to `matrix`, which saves a pass over it."""
+    if matrix.requires_grad or is_traced():
+        return matrix + torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(1)
+    return matrix
+
+
 def _times(matrix: Tensor, coefficients: Tensor) -> Tensor:
-    return matmul(matrix, coefficients.flatten(1).unsqueeze(-1))
+    return matmul(coefficients.flatten(1).unsqueeze(1), matrix.mT).squeeze(1)

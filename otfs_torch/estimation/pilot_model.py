@@ -6,10 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch import functional
-from otfs_torch._checks import check_finite, check_memory
+from otfs_torch._checks import check_finite, check_memory, is_traced
 from otfs_torch._tensors import (
     complex_dtype,
     from_pairs,
+    full_precision,
     matmul,
     real_dtype,
     to_pairs,
@@ -18,6 +19,7 @@ from otfs_torch._tensors import (
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.fading import jakes_nodes
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
+from otfs_torch.channel.windows import latest_first
 from otfs_torch.estimation.channel_priors import ProfilePrior, RayPrior
 from otfs_torch.grid import Grid
 from otfs_torch.modem.pilots import Pilot
@@ -169,26 +171,32 @@ class PilotModel(nn.Module):
 
     def delayed(self, waveform: Tensor) -> Tensor:
         """What each vector of the delay basis makes of `[B, T]`: `[B, D, T]`."""
-        length, num_lags = waveform.shape[-1], len(self.delay_basis)
-        last_lag = self.first_lag + num_lags - 1
-        padded = nn.functional.pad(waveform, (last_lag, -self.first_lag))
-        delayed = torch.stack([padded[:, j : j + length] for j in range(num_lags)][::-1], 1)
+        last_lag = self.first_lag + len(self.delay_basis) - 1
+        delayed = latest_first(waveform, self.first_lag, last_lag).flip(1)
         if not self.pilot.early_taps:
             return delayed
         return matmul(self.delay_basis.mT.to(waveform.dtype), delayed)
 
-    def gram(self, delayed: Tensor) -> Tensor:
+    def product_tables(self, is_collected: Tensor) -> tuple[Tensor, Tensor]:
+        """What `gram` takes for the samples at which the real `is_collected` `[T]` is 1.
+
+        The R² products of two time functions vary slowly, so about 2·R real functions span them.
+        These are the functions and their weights, which only a superimposed pilot's model has.
+        """
+        products = self._products.to(is_collected.dtype) * is_collected.unsqueeze(-1)
+        return products, self._product_weights.to(is_collected.dtype)
+
+    def gram(self, delayed: Tensor, scale: Tensor, products: Tensor, weights: Tensor) -> Tensor:
         """The inner products `[B, D·R, D·R]` of the echoes of `delayed`, without building those.
 
-        The R² products of two time functions vary slowly, so about 2·R functions span them. Only
-        the model of a superimposed pilot has these.
+        `scale` `[B, 1, 1]` multiplies them, and the last two are the `product_tables`.
         """
-        frames, delays, rank = *delayed.shape[:2], len(self.time_prior)
-        pairs = delayed.conj().resolve_conj().unsqueeze(2) * delayed.unsqueeze(1)
-        amounts = matmul(pairs.flatten(0, 2), from_pairs(self._products, pairs.dtype))
-        gram = matmul(amounts, from_pairs(self._product_weights, pairs.dtype))
-        gram = gram.view(frames, delays, delays, rank, rank).transpose(2, 3)
-        return gram.reshape(frames, delays * rank, delays * rank)
+        delays, rank, sums = delayed.shape[1], len(self.time_prior), _summed_parts(delayed)
+        with full_precision(sums):
+            amounts = matmul(sums, products) * scale.unsqueeze(-1)
+            gram = matmul(torch.cat([amounts, amounts.transpose(1, 2)], -1), weights)
+        gram = torch.view_as_complex(gram.unflatten(-1, (rank, rank, 2))).transpose(2, 3)
+        return gram.reshape(-1, delays * rank, delays * rank)
 
     def interference(self, variance: Tensor) -> Tensor:
         """The power that cells of `variance` `[B, rows, columns]` put on each cell, on average."""
@@ -197,8 +205,10 @@ class PilotModel(nn.Module):
 
     def channel(self, coefficients: Tensor) -> LowRankTaps:
         """θ `[B, D, R]` as a channel."""
-        weights = matmul(self.delay_basis.to(coefficients.dtype), coefficients).mT
-        return LowRankTaps(weights, self.time_basis(coefficients.dtype), self.first_lag)
+        weights = coefficients
+        if self.pilot.early_taps:  # Otherwise each delay is one lag.
+            weights = matmul(self.delay_basis.to(weights.dtype), weights)
+        return LowRankTaps(weights.mT, self.time_basis(coefficients.dtype), self.first_lag)
 
     def _ray_prior(self, time_basis: Tensor) -> RayPrior:
         grid, limit = self.grid, self.pilot.max_doppler
@@ -213,6 +223,20 @@ class PilotModel(nn.Module):
         return RayPrior(len(self.delay_prior), self.time_prior, *tables)
 
 
+def _summed_parts(delayed: Tensor) -> Tensor:
+    """The real plus the imaginary part `[B, D, D, T]` of conj(x_d)·x_e, for x `[B, D, T]`.
+
+    One is symmetric in d and e and the other changes sign, so their sum holds both, and its
+    products take a quarter of the arithmetic.
+    """
+    if delayed.device.type != "cpu" or is_traced():
+        left, right = torch.view_as_real(delayed), torch.view_as_real(delayed * (1 - 1j))
+        return (left.unsqueeze(2) * right.unsqueeze(1)).sum(-1)
+    # Twice the operations, and a fraction of a CPU's time.
+    x, y = torch.view_as_real(delayed).movedim(-1, 0).contiguous()
+    return (x[:, :, None] * (x + y)[:, None]).addcmul_(y[:, :, None], (y - x)[:, None])
+
+
 def _tones(grid: Grid, dopplers: Tensor) -> Tensor:
     frequency = dopplers / (grid.num_doppler * grid.symbol_period)
     return tones(frequency, -grid.prefix_length, grid.num_samples, torch.complex128)
@@ -220,14 +244,13 @@ def _tones(grid: Grid, dopplers: Tensor) -> Tensor:
 
 def _product_tables(grid: Grid, pilot: Pilot, time_basis: Tensor) -> dict[str, Tensor]:
     reach = 2 * pilot.max_doppler
-    basis, _ = _principal_rows(
-        _tones(grid, reach * jakes_nodes(reach, spare=10)), _JOINT_DOPPLER_REST**2
-    )
-    weights = torch.stack([(time_basis.conj() * row.conj()) @ time_basis.mT for row in basis])
-    return {
-        "_products": to_pairs(basis.mT),
-        "_product_weights": to_pairs(weights.flatten(1) * grid.num_samples),
-    }
+    rays = _tones(grid, reach * jakes_nodes(reach, spare=10))
+    # The shifts come in pairs of both signs, so their span has a real basis.
+    basis, _ = _principal_rows(torch.cat([rays.real, rays.imag]), _JOINT_DOPPLER_REST**2)
+    weights = torch.stack([(time_basis.conj() * row) @ time_basis.mT for row in basis])
+    # From the sum S of a Hermitian matrix's two parts, that matrix is ((1 + j)·S + (1 − j)·Sᵀ)/2.
+    weights = torch.cat([weights * (1 + 1j), weights * (1 - 1j)]) * (grid.num_samples / 2)
+    return {"_products": basis.mT.contiguous(), "_product_weights": to_pairs(weights).flatten(1)}
 
 
 def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:

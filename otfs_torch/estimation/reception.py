@@ -9,8 +9,18 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_memory
-from otfs_torch._tensors import inverse_cholesky_factor, matmul, power, scatter
+from otfs_torch._tensors import (
+    affine,
+    clamped,
+    inner,
+    inverse_cholesky_factor,
+    largest,
+    matmul,
+    power,
+    scatter,
+)
 from otfs_torch.channel.descriptions import LowRankTaps
+from otfs_torch.estimation.memo import Memo
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import SoftSymbols
@@ -54,6 +64,22 @@ class Amplified(NamedTuple):
     rest: Tensor
 
 
+class Unknowns(NamedTuple):
+    """What the pilot and the soft data leave open in a data cell, each `[B]`.
+
+    Attributes:
+        share: the sent power.
+        hidden: that power as it is received.
+        total: the same with the noise, and what estimates have left unexplained.
+        weight: 1 / total.
+    """
+
+    share: Tensor
+    hidden: Tensor
+    total: Tensor
+    weight: Tensor
+
+
 @dataclass(frozen=True, eq=False)
 class ChannelEstimate:
     """What an estimator found.
@@ -93,6 +119,7 @@ class PilotReception:
     Attributes:
         y: the received grids, `[B, rows, columns]`.
         noise_var: `[B]`, as given or as estimated.
+        channel_power: `[B]`, the channel's power gain, from the received power and that noise.
         noise_is_estimated: which of the two.
         layout: the frame, with the sent `pilot_cells`.
         model: the channels that the pilot allows.
@@ -100,6 +127,7 @@ class PilotReception:
         estimate: the last one that went to `problem`, or None.
         unexplained: `[B]`, the power that estimates have left beyond a given `noise_var`.
         amplified: what the detector expects of the transmitter's amplifier, or None.
+        memo: for what an estimator needs at every step, and builds only once.
     """
 
     estimator: "Callable[[PilotReception, SoftSymbols], ChannelEstimate] | None" = None
@@ -112,19 +140,29 @@ class PilotReception:
         self.layout, self.model, self.y = layout, model, y
         self.noise_is_estimated = noise_var is None
         self._pilot_body = layout.pilot_body()
-        energy = power(self._pilot_body).sum() + layout.data_gain**2 * layout.symbols.num_symbols
-        self._sent_power = energy / layout.grid.num_cells
+        self._sent_pilot = layout.send(self._pilot_body)
+        # An operator's response includes the data's gain, which the pilot does not have.
+        self._pilot_as_data = self._sent_pilot / layout.data_gain
+        energy = inner(self._pilot_body, self._pilot_body).squeeze()
+        cells, data_energy = layout.grid.num_cells, layout.data_gain**2 * layout.symbols.num_symbols
+        self._sent_power = affine(energy, 1 / cells, data_energy / cells)
         self._pilot_columns: Tensor | None = None
-        self._total = power(y).mean((1, 2)).clamp_min(1e-20)
+        self._total = clamped(power(y).mean((1, 2)), 1e-20)
+        self._weakest, self._resolved = _WEAKEST_SIGNAL * self._total, _RESOLVED_NOISE * self._total
+        self._over_sent_power = self._sent_power.reciprocal()
         noise_var = self.window_noise() if noise_var is None else noise_var
-        self.noise_var = torch.maximum(noise_var, _LEAST_NOISE * self._total)
+        self.noise_var = largest(noise_var, _LEAST_NOISE * self._total)
         self.unexplained = torch.zeros_like(self._total)
+        self.memo = Memo()
 
     @property
-    def channel_power(self) -> Tensor:
-        """The channel's power gain `[B]`, from the received power."""
-        signal = torch.maximum(self._total - self.noise_var, _WEAKEST_SIGNAL * self._total)
-        return signal / self._sent_power
+    def noise_var(self) -> Tensor:
+        return self._noise_var
+
+    @noise_var.setter
+    def noise_var(self, noise_var: Tensor) -> None:
+        self._noise_var = noise_var
+        self.channel_power = largest(self._total - noise_var, self._weakest) * self._over_sent_power
 
     def window_noise(self) -> Tensor:
         """The likeliest noise variance `[B]` in the pilot's window."""
@@ -183,14 +221,17 @@ class PilotReception:
         spread = self.model.interference(self.model.is_data.to(self._total.dtype))
         return spread.flatten()[self.model.window]
 
-    def evidence(self, data: SoftSymbols | None = None) -> tuple[Tensor, Tensor]:
+    def evidence(
+        self, data: SoftSymbols | None = None, unknowns: Unknowns | None = None
+    ) -> tuple[Tensor, Tensor]:
         """J `[B, D·R, D·R]` and b `[B, D·R]` of the log-likelihood `2·Re(θᴴb) − θᴴJθ`.
 
         Without `data` only the pilot's window counts. With the symbols' means and variances
-        `[B, K]` the whole frame does, and their variance counts as noise.
+        `[B, K]` the whole frame does, and their variance counts as noise. A caller that already has
+        `unknowns(data)` may pass them.
         """
         if self.model.is_superimposed:
-            return self._even_evidence(data)
+            return self._even_evidence(data, (unknowns or self.unknowns(data)).weight)
         observed = self.y.flatten(1)
         if data is None:
             columns, observed = self.pilot_columns(), observed[:, self.model.window]
@@ -207,26 +248,36 @@ class PilotReception:
         weighted = columns.conj() / (self.noise_var.unsqueeze(-1) + clutter).unsqueeze(1)
         return matmul(weighted, columns.mT), matmul(weighted, observed.unsqueeze(-1)).squeeze(-1)
 
-    def _even_evidence(self, data: SoftSymbols | None) -> tuple[Tensor, Tensor]:
+    def _even_evidence(self, data: SoftSymbols | None, weight: Tensor) -> tuple[Tensor, Tensor]:
         """`evidence` where unknown data disturbs every cell alike."""
         layout, model, sent = self.layout, self.model, self._known_waveform(data)
         size = len(model.delay_prior) * len(model.time_prior)
         self._check_size(size**2 + len(model.delay_prior) ** 2 * sent.shape[-1], len(self.y))
-        if layout.receive_pulse is None:
-            body = layout.from_cells(self.y)
-            delayed = model.delayed(sent) * layout.collect_adjoint(torch.ones_like(body[:1]))
-            products = delayed.conj() * layout.collect_adjoint(body).unsqueeze(1)
-            gram, matched = model.gram(delayed), matmul(products, model.time_basis(sent.dtype).mH)
-        else:
+        weight = weight.view(-1, 1, 1)
+        if layout.receive_pulse is not None:
             columns = self._columns(sent)
-            gram = matmul(columns.conj(), columns.mT)
-            matched = matmul(columns.conj(), self.y.flatten(1).unsqueeze(-1))
-        weight = self._disturbance(data).reciprocal().unsqueeze(-1)
-        return gram * weight.unsqueeze(-1), matched.flatten(1) * weight
+            weighted = columns.conj() * weight
+            matched = matmul(weighted, self.y.flatten(1).unsqueeze(-1))
+            return matmul(weighted, columns.mT), matched.flatten(1)
+        delayed = model.delayed(sent)
+        products, weights, table = self.memo.get(model, "tables", self._tables)
+        gram = model.gram(delayed, weight, products, weights)
+        return gram, (matmul(delayed.conj(), table) * weight).flatten(1)
+
+    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`PilotModel.product_tables`, and the waveform times each time function `[B, T, R]`."""
+        layout, model, body = self.layout, self.model, self.layout.from_cells(self.y)
+        is_collected = layout.collect_adjoint(torch.ones_like(body[0])).real
+        table = layout.collect_adjoint(body).unsqueeze(1) * model.time_basis(body.dtype).conj()
+        return *model.product_tables(is_collected), table.mT
 
     def _known_waveform(self, data: SoftSymbols | None) -> Tensor:
-        sent = self.layout.send(self._pilot_body if data is None else self.layout.body(data[0]))
-        if data is None or self.amplified is None:
+        if data is None:
+            return self._sent_pilot
+        layout = self.layout
+        body = torch.add(self._pilot_body, layout.symbols.forward(data[0]), alpha=layout.data_gain)
+        sent = layout.send(body)
+        if self.amplified is None:
             return sent
         gain, expected, _ = self.amplified
         return gain * sent if expected is None else gain * sent + expected
@@ -239,33 +290,41 @@ class PilotReception:
             return share
         return self.amplified.gain**2 * share + self.amplified.rest.flatten()
 
-    def _disturbance(self, data: SoftSymbols | None) -> Tensor:
-        """The power `[B]` of all that is not known in a data cell."""
-        return self.noise_var + self.unexplained + self.channel_power * self.unknown_share(data)
+    def unknowns(self, data: SoftSymbols | None) -> Unknowns:
+        """All that is not known in a data cell, at the present `noise_var`."""
+        share = self.unknown_share(data)
+        hidden = self.channel_power * share
+        noise = self.noise_var if self.noise_is_estimated else self.noise_var + self.unexplained
+        total = noise + hidden
+        return Unknowns(share, hidden, total, total.reciprocal())
 
-    def leverage(self, error_var: Tensor, data: SoftSymbols | None) -> Tensor:
+    def leverage(self, error_var: Tensor, data: SoftSymbols | None, unknowns: Unknowns) -> Tensor:
         """`ChannelEstimate.leverage` of a Bayesian estimate from `evidence(data)`."""
         share = self.layout.data_gain**2
-        known = 1 - share + (0 if data is None else share * power(data[0]).mean(-1))
-        return (error_var * known / self._disturbance(data)).clamp_max(_MOST_LEVERAGE)
+        known: float | Tensor = 1 - share
+        if data is not None:
+            known = affine(
+                inner(data[0], data[0]).squeeze(-1), share / data[0].shape[-1], 1 - share
+            )
+        return clamped(error_var * known * unknowns.weight, high=_MOST_LEVERAGE)
 
-    def account_for(self, explained: Tensor, leverage: Tensor, data: SoftSymbols | None) -> None:
+    def account_for(self, cost: Tensor, leverage: Tensor, unknowns: Unknowns) -> None:
         """Behind a superimposed pilot, set `noise_var`, or `unexplained` if the noise was given.
 
-        `explained` `[B]` is an estimate's log-likelihood under `evidence(data)`. The noise is what
-        that leaves of the frame, less the power of the unknown data.
+        `cost` `[B]` is minus an estimate's log-likelihood under the `evidence` of soft data. The
+        noise is what that leaves of the frame, less the power of the unknown data.
         """
-        if not self.model.is_superimposed or data is None:
+        if not self.model.is_superimposed:
             return
         cells, symbols = self.layout.grid.num_cells, self.layout.symbols.num_symbols
-        left = self._total - self._disturbance(data) * (explained - leverage * symbols) / cells
-        noise = left - self.channel_power * self.unknown_share(data) * symbols / cells
-        resolved = _RESOLVED_NOISE * self._total
+        change = unknowns.total * torch.add(cost, leverage, alpha=symbols)
+        left = torch.add(self._total, change, alpha=1 / cells)
+        noise = torch.add(left, unknowns.hidden, alpha=-symbols / cells)
         if self.noise_is_estimated:
-            self.noise_var = torch.maximum(noise, _LEAST_OF_LEFT * left).maximum(resolved)
+            self.noise_var = largest(noise, _LEAST_OF_LEFT * left, self._resolved)
         else:
-            chance = _CHANCE_MISFIT * left / math.sqrt(symbols) + resolved
-            self.unexplained = (noise - self.noise_var - chance).clamp_min(0)
+            chance = torch.add(self._resolved, left, alpha=_CHANCE_MISFIT / math.sqrt(symbols))
+            self.unexplained = (noise - self.noise_var - chance).relu()
 
     def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.
@@ -305,7 +364,8 @@ class PilotReception:
         y = self.y
         operator = EstimatedOperator.through(self.layout, estimate.channel, y.shape[:1], y)
         operator.reception, self.estimate = self, estimate
-        return operator.without_pilot(y), operator, estimate.noise_var + estimate.error_var
+        echoes = self.layout.demodulate(operator.response.forward(self._pilot_as_data))
+        return y - echoes, operator, estimate.noise_var + estimate.error_var
 
     def _columns(self, sent: Tensor) -> Tensor:
         model = self.model

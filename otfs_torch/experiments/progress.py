@@ -106,11 +106,12 @@ class TrainingProgress(ProgressBar):
         self._display.start("training", self._share(trainer))
 
     def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any, **__: Any) -> None:
-        # Reading the loss makes a GPU wait.
         if time.monotonic() > self._read_at + _SECONDS_BETWEEN_READS:
             self._read_at = time.monotonic()
-            loss = trainer.progress_bar_metrics.get("loss", math.nan)
-            self._display.update(self._share(trainer), f"{self._step(trainer)}  loss {loss:.4g}")
+            # A GPU has no loss to show until its first epoch ends.
+            loss = trainer.progress_bar_metrics.get("loss")
+            shown = "" if loss is None else f"  loss {loss:.4g}"
+            self._display.update(self._share(trainer), self._step(trainer) + shown)
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         step = trainer.global_step

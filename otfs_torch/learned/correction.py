@@ -7,11 +7,15 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._checks import check_count, check_number
+from otfs_torch._tensors import affine, clamped
 
 # Features saturate 52 dB from 1, so that 0 has a logarithm. Stored models depend on it.
 _RANGE = math.exp(12)
 # Refuses a mistyped width before its weights are allocated.
 _WIDEST = 4096
+
+# All the weights of a `Correction`, as one vector for each stage.
+Packed = tuple[Tensor, ...]
 
 
 class Correction(nn.Module):
@@ -28,18 +32,42 @@ class Correction(nn.Module):
         self.minus = copy.deepcopy(self.plus)
         self.bias = nn.Parameter(torch.zeros(stages, outputs))
 
-    def forward(self, features: list[Tensor], stage: int = 0) -> Tensor:
-        """Features that broadcast together, to `[outputs, *their shape]`."""
+    def forward(
+        self, features: list[Tensor], stage: int = 0, packed: Packed | None = None
+    ) -> Tensor:
+        """Features that broadcast together, to `[outputs, *their shape]`.
+
+        A caller that comes back many times passes what `pack` gave it.
+        """
         stacked = torch.stack(torch.broadcast_tensors(*features))
-        inputs = stacked.flatten(1).to(self.bias.dtype)
+        inputs = stacked.flatten(1).to(self.bias.dtype).expand(2, -1, -1)
+        hidden, outputs = len(self.plus.first), self.bias.shape[1]
+        sizes = [2 * hidden * width for width in (1, len(features), 1, hidden, outputs)]
+        *layers, bias = (packed or self.pack())[stage].split([*sizes, outputs])
+        first_bias, first, second_bias, second = (part.view(2, hidden, -1) for part in layers[:4])
+        # As `[half, features, items]`, since a short last axis is slow on CPU.
+        values = nn.functional.silu(torch.baddbmm(first_bias, first, inputs))
+        values = nn.functional.silu(torch.baddbmm(second_bias, second, values))
         # Under autocast the layers run in half precision, and their difference must not.
-        plus, minus = (half(inputs, stage).to(stacked.dtype) for half in (self.plus, self.minus))
-        outputs = plus - minus + self.bias[stage].to(stacked.dtype).unsqueeze(-1)
-        return outputs.unflatten(1, stacked.shape[1:])
+        halves = torch.bmm(layers[4].view(2, outputs, hidden), values)
+        total = halves.sum(0, dtype=stacked.dtype) + bias.to(stacked.dtype).unsqueeze(-1)
+        return total.unflatten(1, stacked.shape[1:])
+
+    def pack(self) -> Packed:
+        """The weights as they are now. Their gradients then add up in one operation a call."""
+        stages, halves = len(self.bias), (self.plus, self.minus)
+        shared = [
+            getattr(half, name).flatten()
+            for name in ("first", "second_bias", "second")
+            for half in halves
+        ]
+        shared += [self.plus.last.flatten(), -self.minus.last.flatten()]
+        columns = [half.first_bias.flatten(1) for half in halves]
+        return torch.cat([*columns, torch.cat(shared).expand(stages, -1), self.bias], 1).unbind()
 
 
 class _Perceptron(nn.Module):
-    """Works on `[features, items]`, since a short last axis is slow on CPU."""
+    """The weights of one half."""
 
     def __init__(self, inputs: int, hidden: int, outputs: int, stages: int) -> None:
         super().__init__()
@@ -49,18 +77,14 @@ class _Perceptron(nn.Module):
         self.second_bias = nn.Parameter(torch.zeros(hidden, 1))
         self.last = nn.Parameter(torch.randn(outputs, hidden) / hidden)
 
-    def forward(self, inputs: Tensor, stage: int) -> Tensor:
-        hidden = nn.functional.silu(torch.addmm(self.first_bias[stage], self.first, inputs))
-        return self.last @ nn.functional.silu(torch.addmm(self.second_bias, self.second, hidden))
-
 
 def check_width(hidden: int) -> int:
     return int(check_number("hidden", check_count("hidden", hidden), maximum=_WIDEST))
 
 
-def log_feature(values: Tensor) -> Tensor:
+def log_feature(values: Tensor, offset: float = 0) -> Tensor:
     """A positive quantity as a feature of order 1, bounded so that no SNR can upset a network."""
-    return values.clamp(1 / _RANGE, _RANGE).log() / 3
+    return affine(clamped(values, 1 / _RANGE, _RANGE).log(), 1 / 3, offset)
 
 
 def factor(output: Tensor, reach: float = 2) -> Tensor:

@@ -5,9 +5,9 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from otfs_torch._tensors import power
+from otfs_torch._tensors import affine, constants, inner
 from otfs_torch.estimation.channel_priors import ChannelPrior, Likelihood, RayPrior
-from otfs_torch.estimation.joint import JointEstimator
+from otfs_torch.estimation.joint import JointEstimate, JointEstimator
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.learned.correction import Correction, check_width, factor, log_feature
 from otfs_torch.modem.constellations import SoftSymbols
@@ -17,6 +17,9 @@ _HALF_A_PATH = 0.03
 # The most that the estimate may be rescaled, in standard deviations of its error. Far above the
 # training SNR, a few percent would otherwise look like a false lock, and weaken sound LLRs.
 _LARGEST_RESCALING = 10
+# Of the outputs of `trust`. The second sets the estimate's size, where a few percent are much.
+# Stored models depend on them.
+_OUTPUT_SCALES = (1 / 2, 1 / 8, 1 / 2, 1 / 2)
 
 
 class NeuralEstimator(JointEstimator):
@@ -59,42 +62,63 @@ class NeuralEstimator(JointEstimator):
         self, reception: PilotReception, data: SoftSymbols | None = None
     ) -> ChannelEstimate:
         estimate = super().forward(reception, data)
+        assert isinstance(estimate, JointEstimate)
         assert estimate.leverage is not None
-        level = reception.channel_power
-        features = estimate.error_var / level, estimate.noise_var / level
-        outputs = self._trust(reception.unknown_share(data), *features, stage=1)
-        size, error, leverage = factor(outputs[1] / 4), factor(outputs[2]), factor(outputs[3])
-        reach = _LARGEST_RESCALING * features[0].detach().sqrt()
-        weights = size.clamp(1 - reach, 1 + reach).view(-1, 1, 1) * estimate.channel.weights
+        assert estimate.unknown is not None
+        with torch.no_grad():
+            shares = torch.stack([estimate.error_var, estimate.noise_var]) / reception.channel_power
+            error_feature, noise_feature = log_feature(shares)
+            features = [_share_feature(estimate.unknown), error_feature + 1, noise_feature]
+            reach = _LARGEST_RESCALING * shares[0].sqrt()
+        outputs = self.trust(features, 1, reception.memo.get(self, "trust", self.trust.pack))
+        # The logarithms of a `factor` for each output, in one go.
+        scales = constants(_OUTPUT_SCALES, outputs.dtype, outputs.device).unsqueeze(-1)
+        _, size, error, leverage = 2 * (outputs * scales).tanh()
+        weights = size.exp().clamp(1 - reach, 1 + reach).view(-1, 1, 1) * estimate.channel.weights
+        odds = torch.logit(estimate.leverage, torch.finfo(leverage.dtype).tiny)
         return dataclasses.replace(
             estimate,
             channel=dataclasses.replace(estimate.channel, weights=weights),
-            error_var=error * estimate.error_var,
-            leverage=leverage * estimate.leverage / (1 + (leverage - 1) * estimate.leverage),
+            error_var=error.exp() * estimate.error_var,
+            leverage=(odds + leverage).sigmoid(),
         )
 
     def weigh(
         self, prior: ChannelPrior, likelihood: Likelihood, before: Tensor | None, unknown: Tensor
     ) -> Tensor:
-        scores, is_sparse = prior.scores(likelihood), isinstance(prior, RayPrior)
-        delay, doppler, height = prior.features.to(scores.dtype)
-        # Timing puts the first path at delay 0, so that delay is unlike its neighbours.
-        features = [delay, (delay == -1).to(delay.dtype), doppler, doppler.square(), 2 * height]
-        logits = prior.log_prior.to(scores.dtype) + 3 * self.prior(features, int(is_sparse))[0]
-        spread = 1 / (likelihood.precision * likelihood.channel_power)
-        sharpness = factor(self._trust(unknown, spread, torch.ones_like(spread), stage=0)[0])
+        scores, memo = prior.scores(likelihood), likelihood.memo
+        logits = memo.get(self, "logits", lambda: self._prior_logits(prior, scores.dtype))
+        with torch.no_grad():
+            spread = log_feature((likelihood.precision * likelihood.channel_power).reciprocal(), 1)
+            features = [_share_feature(unknown), spread, torch.zeros_like(spread)]
+        sharpness = factor(self.trust(features, 0, memo.get(self, "trust", self.trust.pack))[0])
         logits = logits + scores * sharpness.view(-1, *[1] * (scores.ndim - 1))
         if isinstance(prior, RayPrior) and self.context is not None and before is not None:
-            shares = (power(before).sum(-1) / likelihood.channel_power.unsqueeze(-1)).detach()
-            found = torch.stack([shares, shares / (shares + _HALF_A_PATH)])
-            others, count = (found.sum(-1, keepdim=True) - found).unsqueeze(-1)
-            levels = prior.level_features().to(scores.dtype)
-            features = [*levels, 3 * (1 - others).clamp_min(-1), count / 2 - 1]
-            offsets = self.context([*features, unknown.detach().view(-1, 1, 1)])[0]
-            logits = logits + prior.from_levels(3 * offsets)
+            packed = memo.get(self, "context", self.context.pack)
+            offsets = self.context(_context(prior, likelihood, before, unknown), 0, packed)
+            logits = torch.add(logits, prior.from_levels(offsets.squeeze(0)), alpha=3)
         return logits.softmax(-1)
 
-    def _trust(self, unknown: Tensor, error: Tensor, noise: Tensor, stage: int) -> Tensor:
-        features = [2 * unknown.clamp_max(2).sqrt() - 1, log_feature(error) + 1, log_feature(noise)]
-        outputs: Tensor = self.trust([feature.detach() for feature in features], stage)
-        return outputs
+    def _prior_logits(self, prior: ChannelPrior, dtype: torch.dtype) -> Tensor:
+        delay, doppler, height = prior.features.to(dtype)
+        # Timing puts the first path at delay 0, so that delay is unlike its neighbours.
+        features = [delay, (delay == -1).to(dtype), doppler, doppler.square(), 2 * height]
+        offsets = self.prior(features, int(isinstance(prior, RayPrior))).squeeze(0)
+        return torch.add(prior.log_prior.to(dtype), offsets, alpha=3)
+
+
+def _share_feature(unknown: Tensor) -> Tensor:
+    return affine(unknown.clamp_max(2).sqrt(), 2, -1)
+
+
+def _context(
+    prior: RayPrior, likelihood: Likelihood, before: Tensor, unknown: Tensor
+) -> list[Tensor]:
+    """The features `[B, D, 1 + L]` of each delay's levels, which pass no gradient."""
+    before, level = before.detach(), likelihood.channel_power.detach()
+    levels = likelihood.memo.get(prior, "levels", lambda: prior.level_features().to(level.dtype))
+    shares = inner(before, before) / level.view(-1, 1, 1)
+    found = torch.stack([shares, shares / (shares + _HALF_A_PATH)])
+    others, count = found.sum(-2, keepdim=True) - found
+    rest = affine(others, -3, 3).clamp_min(-3)
+    return [*levels, rest, affine(count, 1 / 2, -1), unknown.detach().view(-1, 1, 1)]

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_count, check_number, check_type, is_traced, warn
+from otfs_torch._tensors import clamped
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_loop import DEFAULT_DAMPING, EPLoop, EPState
 from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator
-from otfs_torch.learned.correction import check_width
+from otfs_torch.learned.correction import Packed, check_width
 from otfs_torch.learned.graph import PairGraph, exact_edges, shared_edges
 from otfs_torch.learned.refiner import ChannelRefiner
-from otfs_torch.learned.steps import StepNetworks, step_features
+from otfs_torch.learned.steps import StepNetworks, progress, step_features
 from otfs_torch.linear.dense_solver import DenseSolver
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
@@ -35,6 +36,7 @@ class _State(EPState):
     """`trust` is a factor on the next step's precision, and `logits` are the graph's."""
 
     steps: StepNetworks | None = None
+    packed: Packed | None = None
     channel: ChannelEstimate | None = None
     trust: Tensor | None = None
     logits: Tensor | None = None
@@ -185,7 +187,9 @@ class NeuralDetector(EPLoop):
             warn(f"this detector was trained for {self.order} points, not {constellation.order}")
         state = super().begin(y, operator, constellation, noise_var, prior)
         known = state.body, state.equalizer, state.mean, state.variance
-        return _State(constellation, prior, y, *known, steps=self._steps_for(operator))
+        steps = self._steps_for(operator)
+        packed = None if steps is None else steps.pack()
+        return _State(constellation, prior, y, *known, steps=steps, packed=packed)
 
     def observe(self, state: EPState) -> None:
         assert isinstance(state, _State)
@@ -225,11 +229,11 @@ class NeuralDetector(EPLoop):
         variance, slope = state.equalizer.pool(variance), evidence.in_units(variance)
         rows = state.equalizer.solver.pools_rows
         most = max(self.damping, _MOST_ROW_DAMPING) if rows else 1
-        features, progress = self._features(state, state.posterior), variance / state.variance
-        learned = state.steps.update(features, slope, progress, state.step, by_frame=rows)
+        features = self._features(state, state.posterior, progress(variance, state.variance))
+        learned = state.steps.update(features, slope, state.step, rows, state.packed)
         damping = (
             self.damping * learned.mean_damping,
-            (self.damping * learned.variance_damping).clamp_max(most),
+            clamped(self.damping * learned.variance_damping, high=most),
         )
         before, variance = (state.mean, state.variance), variance * learned.variance
         after = evidence.next_prior(before, mean, variance, slope * learned.slope, damping)
@@ -243,11 +247,13 @@ class NeuralDetector(EPLoop):
             llr = torch.stack(bit_llrs(state.logits), -1).flatten(-2)
         return self._calibrated(llr, state, state.shift)
 
-    def _features(self, state: EPState, posterior: SoftSymbols | None) -> list[Tensor]:
+    def _features(
+        self, state: EPState, posterior: SoftSymbols | None, *ratios: Tensor
+    ) -> list[Tensor]:
         linear, misfit = state.linear, state.misfit
         if misfit is None:
             misfit = linear.misfit(posterior or linear.posterior(state.constellation, state.prior))
-        return step_features(linear, state.variance, misfit)
+        return step_features(linear, state.variance, misfit, *ratios)
 
     def _graph_logits(self, state: EPState) -> Tensor:
         assert self.graph is not None

@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor, nn
 
+from otfs_torch._tensors import affine, clamped
 from otfs_torch.detectors.ep_messages import Evidence
-from otfs_torch.learned.correction import Correction, factor, log_feature
+from otfs_torch.learned.correction import Correction, Packed, factor, log_feature
 
 
 class Factors(NamedTuple):
@@ -18,14 +20,22 @@ class Factors(NamedTuple):
     trust: Tensor
 
 
-def step_features(linear: Evidence, variance: Tensor, misfit: Tensor) -> list[Tensor]:
-    """The state of a linear step that had the prior `variance`, for each group of symbols."""
+def step_features(
+    linear: Evidence, variance: Tensor, misfit: Tensor, *ratios: Tensor
+) -> list[Tensor]:
+    """The state of a linear step that had the prior `variance`, for each group of symbols.
+
+    The `log_feature` of any further `ratios` follows those three.
+    """
     precision = linear.equalizer.pool(linear.precision)
-    return [
-        log_feature(precision) - 1,
-        log_feature(precision * variance),
-        misfit.clamp(0.05, 20).log(),
-    ]
+    stacked = torch.stack(torch.broadcast_tensors(precision, precision * variance, *ratios))
+    first, second, *others = log_feature(stacked)
+    return [first - 1, second, clamped(misfit, 0.05, 20).log(), *others]
+
+
+def progress(variance: Tensor, prior_variance: Tensor) -> Tensor:
+    """The denoiser's `variance` over that of the step's prior, as far as the networks know it."""
+    return clamped(variance / prior_variance, 1e-3)
 
 
 class StepNetworks(nn.Module):
@@ -37,18 +47,27 @@ class StepNetworks(nn.Module):
         self.between = Correction(5, hidden, outputs, iterations - 1) if iterations > 1 else None
         self.last = Correction(3, hidden, 2)
 
+    def pack(self) -> Packed | None:
+        """The weights that every `update` of one call shares."""
+        return None if self.between is None else self.between.pack()
+
     def update(
-        self, features: list[Tensor], slope: Tensor, progress: Tensor, step: int, by_frame: bool
+        self,
+        features: list[Tensor],
+        slope: Tensor,
+        step: int,
+        by_frame: bool,
+        packed: Packed | None,
     ) -> Factors:
-        """`progress` is the denoiser's variance over the step's prior variance.
+        """`features` are `step_features` with the step's `progress`, and `packed` is from `pack`.
 
         With `by_frame`, all groups of a frame get the same factors.
         """
         assert self.between is not None
-        features = [*features, 2 * slope.clamp_max(3) - 1, log_feature(progress.clamp_min(1e-3))]
+        features = [*features[:3], affine(clamped(slope, high=3), 2, -1), *features[3:]]
         if by_frame:
             features = [feature.mean(-1, keepdim=True) for feature in features]
-        return Factors(*factor(self.between(features, step), reach=1.5))
+        return Factors(*factor(self.between(features, step, packed), reach=1.5))
 
     def finish(self, features: list[Tensor]) -> tuple[Tensor, Tensor]:
         """A factor on the last step's precision, and `mixed_with_linear`'s shift `[B, 1]`."""

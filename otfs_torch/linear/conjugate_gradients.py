@@ -50,8 +50,9 @@ def conjugate_gradients(
             count = int(active.sum())
             if count == 0:
                 break
-            # Dropping the finished frames costs a copy, so it waits for a third of them.
-            if 3 * count <= 2 * len(active):
+            # Dropping the finished frames costs a copy, so it waits for a third of them. On a GPU
+            # each new shape would also cost an FFT plan.
+            if residual.device.type == "cpu" and 3 * count <= 2 * len(active):
                 keep = active[:, 0].nonzero()[:, 0]
                 finished = solution if frames is None else finished.index_copy(0, frames, solution)
                 frames = keep if frames is None else frames[keep]

@@ -1,7 +1,8 @@
 """A link and its scenario as a LightningModule."""
 
+import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import lightning
@@ -20,6 +21,7 @@ from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.metrics import BitErrorRate, BitwiseMutualInformation, cross_entropy
 from otfs_torch.experiments.scenarios import Scenario, load_scenario
 from otfs_torch.experiments.systems import System
+from otfs_torch.experiments.training.held_log import HeldLog
 from otfs_torch.experiments.training.limits import Limits
 from otfs_torch.experiments.training.lost_blocks import BlockMetrics, block_loss
 from otfs_torch.interop import LDPCCode
@@ -70,6 +72,7 @@ class Autoencoder(lightning.LightningModule):
     """
 
     _arguments: dict[str, Any] | None = None  # A pickle of release 0.1 has none.
+    _held_log: HeldLog | None = None
     code: LDPCCode | None = None
     known_noise = True
 
@@ -159,16 +162,14 @@ class Autoencoder(lightning.LightningModule):
         return self.system.receive(received, frames, all_layers=all_layers)
 
     def training_step(self, frames: Frames, batch_idx: int = 0) -> Tensor:
-        if self.code is None:
-            # A subclass's `forward` may not take the argument.
-            layers = {"all_layers": True} if "all_layers" in parameters_of(self.forward) else {}
-            loss = cross_entropy(self(frames, **layers), frames.bits).mean()
-        else:
-            loss = self._block_losses(frames, all_layers=True)[0].mean()
-        if self.link.check_values and is_readable(loss) and not loss.isfinite():
-            raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
+        # Every check and every logged number would make a GPU wait, so there they are put off.
+        is_on_cpu = frames.bits.device.type == "cpu"
+        with _checking(self.link, self.link.check_values and is_on_cpu):
+            loss = self._loss(frames)
+            if self.link.check_values and is_readable(loss) and not loss.isfinite():
+                raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
         if self._trainer is not None:
-            self.log("loss", loss, prog_bar=True, batch_size=len(frames))
+            self._log_loss(loss, len(frames))
         if self._trainer is not None and self.trainer.world_size > 1:
             # DDP waits for a gradient of every weight, even of one that this link does not use.
             loss = loss + 0 * sum(weight.sum().real for weight in self.link.parameters())
@@ -178,6 +179,17 @@ class Autoencoder(lightning.LightningModule):
             return self._limits(self.link, loss, (batch_idx,), lambda values: values)
         index = (self.global_step, batch_idx, self.global_rank)
         return self._limits(self.link, loss, index, self.trainer.strategy.reduce)
+
+    def on_validation_model_eval(self) -> None:
+        # The first hook of a validation, ahead of the callbacks.
+        self._release_log()
+        super().on_validation_model_eval()
+
+    def on_train_epoch_end(self) -> None:
+        self._release_log()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._release_log()
 
     def validation_step(self, frames: Frames, batch_idx: int = 0) -> None:
         if self.code is None:
@@ -211,11 +223,13 @@ class Autoencoder(lightning.LightningModule):
     def configure_callbacks(self) -> list[lightning.Callback]:
         callbacks = self.trainer.callbacks  # type: ignore[attr-defined]
         has_one = any(isinstance(callback, LearningRateMonitor) for callback in callbacks)
-        return [LearningRateMonitor("step")] if self.trainer.loggers and not has_one else []
+        # On other devices `HeldLog` logs the rates.
+        is_wanted = self.trainer.loggers and self.trainer.strategy.root_device.type == "cpu"
+        return [LearningRateMonitor("step")] if is_wanted and not has_one else []
 
     def on_fit_start(self) -> None:
         """The detector's parts that learn now belong to this link and scenario."""
-        detector = self.link.detector
+        detector, self._held_log = self.link.detector, None
         if _learns(getattr(detector, "steps", None)):
             mark_as_trained(self.link)
         distortion = getattr(detector, "distortion", None)
@@ -266,6 +280,26 @@ class Autoencoder(lightning.LightningModule):
         """One line for each stated limit that the link breaks, on the validation frames."""
         return [] if self._limits is None else self._limits.unmet(self.link)
 
+    def _loss(self, frames: Frames) -> Tensor:
+        if self.code is not None:
+            return self._block_losses(frames, all_layers=True)[0].mean()
+        # A subclass's `forward` may not take the argument.
+        layers = {"all_layers": True} if "all_layers" in parameters_of(self.forward) else {}
+        return cross_entropy(self(frames, **layers), frames.bits).mean()
+
+    def _log_loss(self, loss: Tensor, frames: int) -> None:
+        if loss.device.type == "cpu":
+            self.log("loss", loss, prog_bar=True, batch_size=frames)
+            return
+        # Callbacks still get it, as a tensor on the device.
+        self.log("loss", loss, logger=False, batch_size=frames)
+        self._held_log = self._held_log or HeldLog()
+        self._held_log.add(loss, self.trainer)
+
+    def _release_log(self) -> None:
+        if self._held_log is not None:
+            self._held_log.release(self.trainer, self.link.check_values)
+
     def _send(self, frames: Frames) -> tuple[Tensor, Tensor]:
         """The link's bits, and the received waveforms."""
         bits = self.system.encode(frames.bits)
@@ -309,6 +343,15 @@ class Autoencoder(lightning.LightningModule):
                 f"the link has no parameters in {part!r}; {nearest(part, sorted(parts))}"
             )
         return found
+
+
+@contextlib.contextmanager
+def _checking(link: Link, check_values: bool) -> Iterator[None]:
+    before, link.check_values = link.check_values, check_values
+    try:
+        yield
+    finally:
+        link.check_values = before
 
 
 def _learns(part: object) -> bool:

@@ -70,9 +70,13 @@ class Keeper(Checkpoint):
     def on_train_batch_end(
         self, trainer: lightning.Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
-        # Or the next step would report these weights' NaN as bad input to the link.
-        if module.link.check_values:
+        # Or the next step would report these weights' NaN as bad input to the link. On a GPU it
+        # checks nothing, since each check would make the device wait.
+        if module.link.check_values and module.device.type == "cpu":
             _check_weights(trainer, module)
+
+    def on_validation_start(self, trainer: lightning.Trainer, module: Any) -> None:
+        _check_weights(trainer, module)
 
     def on_validation_end(self, trainer: lightning.Trainer, module: Any) -> None:
         # A new run's sanity check is a whole validation, in which the untrained model competes.
