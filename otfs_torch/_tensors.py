@@ -91,6 +91,22 @@ def largest(*values: Tensor) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*values)).max(0).values
 
 
+def flushed(probabilities: Tensor) -> Tensor:
+    """With a floor far below rounding, since a CPU is 100 times slower on subnormal products."""
+    if probabilities.device.type != "cpu":
+        return probabilities
+    return clamped(probabilities, torch.finfo(probabilities.dtype).eps ** 2)
+
+
+def log_sum_exp(logits: Tensor) -> Tensor:
+    """`logits.logsumexp(0)` of finite logits, without the underflows that are slow on a CPU."""
+    if logits.device.type != "cpu":
+        return logits.logsumexp(0)
+    top = logits.detach().amax(0)
+    lowest = math.log(torch.finfo(logits.dtype).tiny) / 2
+    return top + clamped(logits - top, lowest).exp().sum(0).log()
+
+
 def constants(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
     """Numbers as a tensor that must not be written to. A GPU gets its copy only once."""
     if device.type == "cpu" or is_traced():

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from otfs_torch._tensors import clamped, constants, largest, power
+from otfs_torch._tensors import clamped, constants, largest, log_sum_exp, power
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.modem.constellations import Constellation, SoftSymbols
 
@@ -100,7 +100,7 @@ class Evidence:
         some = max(1, _MOST_LOGITS // constellation.order)
         for gain, precision in zip(gains.split(some), precisions.split(some), strict=True):
             known = self.estimate * gain, precision, None if prior is None else prior.unsqueeze(0)
-            fits.append(constellation.logits_from_evidence(*known).logsumexp(0))
+            fits.append(log_sum_exp(constellation.logits_from_evidence(*known)))
         scores = (torch.cat(fits) - energy * inverse + inverse.log()).sum(-1, keepdim=True)
         fitted = _OVERFIT * self.estimate.shape[-1] * leverage.unsqueeze(-1)
         weights = (scores + is_lost * _LOST_LOGIT - kept * fitted).softmax(0)

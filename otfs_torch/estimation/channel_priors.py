@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._tensors import (
+    flushed,
     from_pairs,
     full_precision,
     gather,
@@ -178,9 +179,11 @@ class RayPrior(ChannelPrior):
         shares = torch.cat([time_prior, spread.new_ones(count), spread.expand(count)])
         kind = torch.cat([torch.zeros(len(axes)).long(), (1 + torch.arange(count)).repeat(2)])
         level = torch.arange(len(levels))
+        outer = to_pairs(shapes.unsqueeze(-1) * shapes.conj().unsqueeze(-2)).flatten(1)
         self._keep(
             _shapes=shapes.mH,
-            _outer=to_pairs(shapes.unsqueeze(-1) * shapes.conj().unsqueeze(-2)).flatten(1),
+            # Products with mere rounding would be subnormal, and slow.
+            _outer=nn.functional.hardshrink(outer, 1e-14),
             _shares=levels.unsqueeze(-1) * shares,
             _hypothesis_of=(1 + (1 + count) * level.unsqueeze(-1) + kind).flatten(),
             _level_of=nn.functional.pad(1 + level.repeat_interleave(1 + count), (1, 0)),
@@ -196,7 +199,8 @@ class RayPrior(ChannelPrior):
     def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
         fits, gains, _ = self.components(likelihood)
         matched, outer = likelihood.matched, self._tables(likelihood)[2]
-        weighted = gather(weights, self._hypothesis_of).unflatten(-1, gains.shape[-2:]) * gains
+        weights = gather(flushed(weights), self._hypothesis_of)
+        weighted = weights.unflatten(-1, gains.shape[-2:]) * gains
         mixed, rank = weighted.sum(-2), matched.shape[-1]
         with full_precision(mixed):
             blocks = torch.view_as_complex(matmul(mixed, outer).unflatten(-1, (rank, rank, 2)))
@@ -284,7 +288,7 @@ class ProfilePrior(ChannelPrior):
         fits, gains, _ = self.components(likelihood)
         matched = likelihood.matched
         modes = from_pairs(self._modes, matched.dtype)
-        weighted = weights[..., None, None] * gains
+        weighted = flushed(weights)[..., None, None] * gains
         scaled = weighted.flatten(1, 2).mT.unsqueeze(-2) * modes.mT
         blocks = matmul(scaled, modes.conj())
         mean = (blocks * matched.mT.unsqueeze(-2)).sum(-1)

@@ -262,13 +262,14 @@ class PilotReception:
         delayed = model.delayed(sent)
         products, weights, table = self.memo.get(model, "tables", self._tables)
         gram = model.gram(delayed, weight, products, weights)
-        return gram, (matmul(delayed.conj(), table) * weight).flatten(1)
+        matched = matmul(delayed, table) * weight
+        return gram, matched.flatten(1).conj().resolve_conj()
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
-        """`PilotModel.product_tables`, and the waveform times each time function `[B, T, R]`."""
+        """`PilotModel.product_tables`, and the conjugate frames times the basis `[B, T, R]`."""
         layout, model, body = self.layout, self.model, self.layout.from_cells(self.y)
         is_collected = layout.collect_adjoint(torch.ones_like(body[0])).real
-        table = layout.collect_adjoint(body).unsqueeze(1) * model.time_basis(body.dtype).conj()
+        table = layout.collect_adjoint(body).conj().unsqueeze(1) * model.time_basis(body.dtype)
         return *model.product_tables(is_collected), table.mT
 
     def _known_waveform(self, data: SoftSymbols | None) -> Tensor:
