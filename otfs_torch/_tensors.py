@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, cast
 
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otfs_torch._checks import is_traced
 
-# Far more lists than the channels and detectors of one process have. A CUDA graph that had recorded
+# Far more than the channels and detectors of one process have. A CUDA graph that had recorded
 # an evicted one would read freed memory.
 _KEPT_CONSTANTS = 1024
 
@@ -107,18 +107,27 @@ def log_sum_exp(logits: Tensor) -> Tensor:
     return top + clamped(logits - top, lowest).exp().sum(0).log()
 
 
-def constants(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Numbers as a tensor that must not be written to. A GPU gets its copy only once."""
+def kept_on(device: torch.device, build: Callable[..., Tensor], *arguments: Hashable) -> Tensor:
+    """`build(*arguments, device)`, which a GPU runs only once. Never write to the result."""
     if device.type == "cpu" or is_traced():
-        return torch.tensor(values, dtype=dtype, device=device)
-    return _uploaded(tuple(values), dtype, device)
+        return build(*arguments, device)
+    return _kept(build, *arguments, device)
 
 
 @functools.lru_cache(_KEPT_CONSTANTS)
-def _uploaded(values: tuple[float, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+def _kept(build: Callable[..., Tensor], *arguments: Hashable) -> Tensor:
     # A tensor from inference mode could not serve a later training step.
     with torch.inference_mode(False):
-        return torch.tensor(values, dtype=dtype, device=device)
+        return build(*arguments)
+
+
+def constants(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Numbers as a tensor that is `kept_on` the device, since a copy from the host waits."""
+    return kept_on(device, _listed, tuple(values), dtype)
+
+
+def _listed(values: Sequence[float], dtype: torch.dtype, device: torch.device) -> Tensor:
+    return torch.tensor(values, dtype=dtype, device=device)
 
 
 def inner(left: Tensor, right: Tensor) -> Tensor:

@@ -166,9 +166,10 @@ class Evidence:
         spread, (old_mean, old_variance) = self.equalizer.spread, prior
         slope = clamped(slope, high=_LARGEST_SLOPE)
         boost = (1 - slope).reciprocal()
-        extrinsic = spread((damping[0] * boost).to(mean.dtype)) * torch.addcmul(
-            mean, spread(slope.to(mean.dtype)), self.estimate, value=-1
-        )
+        weight = damping[0] * boost
+        if mean.device.type == "cpu":  # It would convert each symbol's copy after `spread`.
+            weight, slope = weight.to(mean.dtype), slope.to(mean.dtype)
+        extrinsic = spread(weight) * torch.addcmul(mean, spread(slope), self.estimate, value=-1)
         if old_mean is not None:
             kept = 1 - damping[0]
             extrinsic = extrinsic + old_mean * (spread(kept) if isinstance(kept, Tensor) else kept)
