@@ -111,6 +111,8 @@ def kept_on(device: torch.device, build: Callable[..., Tensor], *arguments: Hash
     """`build(*arguments, device)`, which a GPU runs only once. Never write to the result."""
     if device.type == "cpu" or is_traced():
         return build(*arguments, device)
+    if device.index is None:  # It stands for the current one, which may change.
+        device = torch.empty(0, device=device).device
     return _kept(build, *arguments, device)
 
 

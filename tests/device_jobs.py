@@ -19,6 +19,9 @@ from otfs_torch.linear.direct_solver import DirectSolver
 from otfs_torch.linear.iterative_solver import NormalEquations
 from otfs_torch.linear.solver_choice import choose_solver
 
+# No solver for narrow bands takes these.
+_BETWEEN_SAMPLES = ot.RandomPaths(3, 2, 1, fractional_delay=True)
+
 
 def on_second_device(job):
     context = multiprocessing.get_context("forkserver")
@@ -65,8 +68,8 @@ def peaks_here_and_there():
 
 
 def main_step():
-    # Kernels are counted alike for any batch up to the recipe's, and this one is quick.
-    return kernel_counts.training_step({"training.batch_size": 1})
+    # The count is that of the recipe's 16 frames to within a few, in a fraction of the time.
+    return kernel_counts.training_step({"training.batch_size": 2})
 
 
 def counted_examples():
@@ -106,22 +109,21 @@ def direct_steps():
     Each has a frame above 30 dB, which gets exact variances, and one below.
     """
     torch.manual_seed(0)
-    grid, paths = ot.Grid(16, 9, "rcp", 2), ot.RandomPaths(3, 2, 1)
+    grid, paths = ot.Grid(16, 9, "rcp", 2), _BETWEEN_SAMPLES
     pilot = ot.SuperimposedPilot(2, 1, trainable=True)
     mask = torch.arange(grid.num_cells) % 24 > 0
     spread = ot.SpreadPrecoder(grid, mask, spreading="time-frequency", trainable=True)
-    points, guarded = ot.TrainableConstellation(16), ot.Grid(16, 9, "cp", 2)
+    points = ot.TrainableConstellation(16)
     links = {
         "blind": ot.Link(grid, points, None, spread, pilot, estimator=ot.NeuralEstimator()),
         "delay rows": ot.Link(grid, points),
-        "delay rows with a guard": ot.Link(guarded, points),
     }
     errors = {}
     for name, link in links.items():
         link.detector = ot.NeuralDetector(3)
         for weight in link.parameters():
             weight.data += 0.05 * torch.randn_like(weight)
-        errors[name] = _step_error(link.double(), Scenario(grid=link.grid, channel=paths), [8, 33])
+        errors[name] = _step_error(link.double(), Scenario(grid, paths), [8, 33])
     main = ot.load_model("blind-32x16")
     errors["single precision"] = _step_error(main, load_scenario("blind-32x16"), [7, 9])
     return errors
@@ -136,7 +138,9 @@ def _step_error(link, scenario, snr_db):
     for device in ("cpu", second_device.NAME):
         model = Autoencoder(copy.deepcopy(link), scenario, known_noise=link.pilot is None)
         model.to(device).register_forward_hook(lambda *call: seen.append(call[-1]))
-        loss, llr = model.training_step(frames.to(device)), seen.pop()
+        with _spy(DirectSolver, "solve") as solve:
+            loss, llr = model.training_step(frames.to(device)), seen.pop()
+        assert solve.called == (device != "cpu")
         # The loss alone has no gradient from a frame without errors.
         loss = loss + (llr.square() + 1).log().mean() / 100
         gradient = torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)
@@ -144,12 +148,16 @@ def _step_error(link, scenario, snr_db):
     return largest_error(found[1], found[0])
 
 
+def _spy(kind, name):
+    return patch.object(kind, name, autospec=True, side_effect=getattr(kind, name))
+
+
 def solvers_and_shapes():
     device, grid = second_device.NAME, ot.Grid(32, 16, "rcp", 2)
     link = ot.Link(grid).to(device)
 
     def equalizer(frames, noise_var=0.1, **options):
-        paths = ot.RandomPaths(3, 2, 1).sample(grid, frames, device=device)
+        paths = _BETWEEN_SAMPLES.sample(grid, frames, device=device)
         return ot.Equalizer(link.operator(paths), noise_var, **options)
 
     def is_direct(frames, cg_steps=None):
@@ -162,10 +170,13 @@ def solvers_and_shapes():
 
     found = {f"{count} frames in training": is_direct(count) for count in (32, 33)}
     found |= {"cg_steps": is_direct(2, 8), "all lags at once": (at_once(4096), at_once(4097))}
+    silent = ot.Paths(*torch.zeros(3, 1, 1, device=device))
+    y = torch.ones(1, *grid.shape, dtype=torch.complex64, device=device)
+    parts = ot.Equalizer(link.operator(silent), 0.1)(y)
+    found["finite without a channel"] = all(bool(part.isfinite().all()) for part in parts)
     tones = torch.zeros(33, 4, 1024, device=device)
     found["lags stay unread"] = suits_filter_bank(tones[1:]), suits_filter_bank(tones)
-    spy = patch.object(NormalEquations, "apply", autospec=True, side_effect=NormalEquations.apply)
-    with torch.no_grad(), spy as apply:
+    with torch.no_grad(), _spy(NormalEquations, "apply") as apply:
         found["inference"] = is_direct(2)
         # At these SNRs most frames are done long before the last.
         noise_var = torch.tensor([10.0] * 7 + [0.003], device=device)

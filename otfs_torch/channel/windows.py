@@ -19,9 +19,9 @@ def suits_filter_bank(basis: Tensor) -> bool:
 
 def suits_windows(waveform: Tensor, lags: list[int], gains: Tensor) -> bool:
     """Whether `windowed_sum` takes these arguments, and is the faster way."""
-    if waveform.device.type == "cpu" or not (
-        _are_consecutive(lags) or _are_consecutive(lags[::-1])
-    ):
+    if waveform.device.type == "cpu":
+        return False
+    if not (_are_consecutive(lags) or _are_consecutive(lags[::-1])):
         return False
     shape = torch.broadcast_shapes(waveform.unsqueeze(-2).shape, gains.shape)
     return max(map(abs, lags)) < shape[-1] and shape.numel() <= _MOST_PRODUCTS

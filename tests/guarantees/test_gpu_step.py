@@ -1,7 +1,6 @@
 """A training step on the imitated GPU: what it launches, what it computes, and its checks."""
 
 import csv
-import re
 from pathlib import Path
 
 import device_jobs
@@ -50,6 +49,7 @@ def test_large_batches_and_inference_keep_conjugate_gradients_and_every_frame():
         "cg_steps": False,
         "frames in each step": {8},
         "all lags at once": (True, False),
+        "finite without a channel": True,
         "lags stay unread": (True, False),
     }
 
@@ -70,10 +70,14 @@ def run_there(changes):
     return finish(start(argv, "log", prepare=second_device.install))
 
 
-@pytest.mark.parametrize("through", ["loss", "gradient"])
-def test_nan_stops_the_run_and_keeps_the_last_good_files(through):
-    assert run_there({"trainer.callbacks": [own("Poison", step=4, through=through)]}) == 1
-    assert re.search("error: .*(nan|not finite) at step [456]\n$", Path("log").read_text())
+@pytest.mark.parametrize(
+    ("through", "step", "message"),
+    # Step 5 is its epoch's last, so no loss shows what it did.
+    [("loss", 4, "the loss is nan at step 4"), ("gradient", 5, "a weight is not finite at step 6")],
+)
+def test_nan_stops_the_run_and_keeps_the_last_good_files(through, step, message):
+    assert run_there({"trainer.callbacks": [own("Poison", step=step, through=through)]}) == 1
+    assert Path("log").read_text().endswith(f"error: {message}\n")
     last = torch.load("r/last.ckpt", weights_only=True)
     assert last["global_step"] == 3
     weights = [*last["state_dict"].values(), *ot.load_model("r").parameters()]

@@ -43,7 +43,8 @@ class Autoencoder(lightning.LightningModule):
     It brings its own `FrameDataModule`, so `trainer.fit(Autoencoder(link, name))`
     is enough. It uses Adam, whose rate falls along a cosine if the trainer has an end. It logs
     `loss`, and `val_loss` (both in bits per bit) and `val_ber`. Loggers also get the learning
-    rates, and as hyperparameters the settings of the link, the scenario and the training.
+    rates, and as hyperparameters the settings of the link, the scenario and the training. Off the
+    CPU, losses are checked and logged at the next validation, checkpoint or end of an epoch.
 
     With a `code`, a frame of cross-entropy c bits per coded bit has the loss
     `σ(ln(c/t)/w) + 0.05·c/t`. This is a smooth step at the most cross-entropy t that the code can

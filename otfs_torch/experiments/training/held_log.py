@@ -19,7 +19,7 @@ class HeldLog:
         self._rows: dict[int, dict[str, float]] = {}
 
     def add(self, loss: Tensor, trainer: lightning.Trainer) -> None:
-        step, every = trainer.global_step, trainer.log_every_n_steps
+        step, every = trainer.global_step, trainer.log_every_n_steps  # type: ignore[attr-defined]
         self._losses.append(loss.detach())
         self._steps.append(step)
         if every and (step + 1) % every == 0:
