@@ -14,6 +14,7 @@ from torch import Tensor
 from otfs_torch._checks import check_memory, is_readable
 from otfs_torch._tensors import matmul, phasor, power, take_frames, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.windows import lags_on, suits_filter_bank
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.taps import fused_taps, fuses_taps, reversed_gains, shift_and_add
 
@@ -93,7 +94,7 @@ class ShiftResponse(Response):
         return shift_and_add(waveform, self._reversed, [-lag for lag in self.lags])
 
     def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        lags = torch.tensor(self.lags, device=samples.device)
+        lags = lags_on(samples.device, self.lags)
         return lags.unsqueeze(0), self.gains[..., samples]
 
     def mean_power_at(self, samples: Tensor, size: int) -> Tensor | None:
@@ -244,7 +245,7 @@ def _paths_response(
 
 def _rays_response(weights: Tensor, lags: Tensor, basis: Tensor) -> Response:
     count, length = basis.shape[1:]
-    if not is_readable(lags):
+    if not is_readable(lags) or suits_filter_bank(basis):
         return FilterBankResponse(weights, lags, basis, length)
     distinct, slots = lags.unique(return_inverse=True)
     shifts = distinct.tolist()

@@ -8,7 +8,7 @@ from torch import Tensor
 from otfs_torch._checks import is_capturing, is_traced
 from otfs_torch._tensors import matmul
 from otfs_torch.linear.delay_rows import PrecisionTable
-from otfs_torch.linear.factors import invert_blocks
+from otfs_torch.linear.factors import dense, invert_blocks
 from otfs_torch.linear.operator import LinkOperator, check_columns
 from otfs_torch.linear.solver import Solver, Stopping
 
@@ -92,7 +92,7 @@ class _Step(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         ridge = noise_var / variance
         inverse, exact = invert_blocks(gram.unsqueeze(1), ridge.expand(-1, gram.shape[-1]), None)
-        inverse, left = inverse.squeeze(1), body.unsqueeze(1)
+        inverse, left = dense(inverse).squeeze(1), body.unsqueeze(1)
         left = left if mean is None else left - matmul(mean.unsqueeze(1), images)
         step = matmul(matmul(left, images.mH), inverse.mT)
         residual, step = left - matmul(step, images), step.squeeze(1)

@@ -86,7 +86,7 @@ class Equalizer:
         self.operator, self.noise_var = operator, floored(noise_var, operator)
         on_failure = warn_unconverged if on_failure is None else on_failure
         stopping = Stopping(tolerance, cg_steps, on_failure)
-        self.solver = choose_solver(solver, operator)(operator, self.noise_var, stopping)
+        self.solver = choose_solver(solver, operator, cg_steps)(operator, self.noise_var, stopping)
 
     def __call__(
         self,

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_memory, check_signal, noise_variance
-from otfs_torch._tensors import power, real_dtype, take_frames
+from otfs_torch._tensors import kept_on, largest, power, real_dtype, take_frames
 from otfs_torch.channel.descriptions import Channel
 from otfs_torch.channel.response import Response, build_response
+from otfs_torch.grid import Grid
 from otfs_torch.linear.couplings import Couplings, rectangular_taps, strongest_couplings
 from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.sparsity import BodyTaps, body_samples
@@ -188,8 +189,7 @@ class LinkOperator:
         return LinkOperator(layout, self.response, self.num_frames, self.dtype, self.device)
 
     def _centres(self, times: int) -> Tensor:
-        index = torch.arange(times, device=self.device)
-        return body_samples(self.grid, (2 * index + 1) * self.grid.num_cells // (2 * times))
+        return kept_on(self.device, _centres, self.grid, times)
 
     def _check_symbols(self, symbols: Tensor) -> None:
         check_signal("symbols", symbols, (self.num_symbols,), "data symbols")
@@ -201,6 +201,11 @@ class LinkOperator:
             raise ValueError(
                 f"{name} must have a frame axis of {self.num_frames}, got {list(values.shape)}"
             )
+
+
+def _centres(grid: Grid, times: int, device: torch.device) -> Tensor:
+    index = torch.arange(times, device=device)
+    return body_samples(grid, (2 * index + 1) * grid.num_cells // (2 * times))
 
 
 def check_received(y: Tensor, operator: LinkOperator) -> None:
@@ -222,7 +227,7 @@ def floored(noise_var: float | Tensor, operator: LinkOperator) -> Tensor:
     variance = noise_variance(noise_var, batch, operator.device, operator.check_values).to(real)
     if operator.num_frames:
         floor = _NOISE_FLOOR[real] * operator.power().detach()
-        variance = torch.maximum(variance, floor.clamp_min(_SMALLEST_NOISE))
+        variance = largest(variance, floor.clamp_min(_SMALLEST_NOISE))
     return variance.unsqueeze(-1)
 
 

@@ -6,6 +6,7 @@ from otfs_torch._checks import is_readable
 from otfs_torch.linear.banded_solver import BandedSolver, PartlyBandedSolver, banded_frames
 from otfs_torch.linear.block_solver import BlockSolver
 from otfs_torch.linear.dense_solver import DenseSolver
+from otfs_torch.linear.direct_solver import DirectSolver, is_launch_bound
 from otfs_torch.linear.matrix_free_solver import MatrixFreeSolver
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.preconditioner import is_guarded
@@ -29,7 +30,7 @@ _WIDEST_FRAME = 512
 _ENTRIES_AT_ONCE = 2**23
 
 
-def choose_solver(name: str, operator: LinkOperator) -> type[Solver]:
+def choose_solver(name: str, operator: LinkOperator, cg_steps: int | None = None) -> type[Solver]:
     """The solver of that name, or for `"auto"` the one that suits the operator."""
     if name != "auto":
         return SOLVERS[name]
@@ -38,19 +39,27 @@ def choose_solver(name: str, operator: LinkOperator) -> type[Solver]:
     banded = banded_frames(operator)
     if isinstance(banded, Tensor):
         return _MostlyBandedSolver
-    return BandedSolver if banded else _iterative_solver(operator)
+    return BandedSolver if banded else _iterative_solver(operator, cg_steps)
 
 
-def _iterative_solver(operator: LinkOperator) -> type[Solver]:
+def _iterative_solver(operator: LinkOperator, cg_steps: int | None) -> type[Solver]:
     is_uneven = operator.symbols.prefers_blocks or not operator.layout.is_rectangular
     if is_uneven and _blocks_fit(operator):
         return BlockSolver
+    if operator.num_symbols <= _WIDEST_FRAME and is_launch_bound(operator, cg_steps):
+        return LaunchBoundSolver
     return MatrixFreeSolver if _exact_solver(operator) is None else SwitchingSolver
 
 
 class _MostlyBandedSolver(PartlyBandedSolver):
     def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
-        super().__init__(operator, noise_var, stopping, _iterative_solver(operator))
+        super().__init__(operator, noise_var, stopping, _iterative_solver(operator, stopping.steps))
+
+
+class LaunchBoundSolver(DirectSolver):
+    """What `SwitchingSolver` gives, without its iterations and host reads."""
+
+    exact_above_snr = _PREDICTED_UP_TO_SNR
 
 
 class SwitchingSolver(MatrixFreeSolver):
