@@ -6,7 +6,6 @@ Tensors here have one frame axis of length B, or 1 where all frames share them. 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Self
 
 import torch
 from torch import Tensor
@@ -14,7 +13,7 @@ from torch import Tensor
 from otfs_torch._checks import check_memory, is_readable
 from otfs_torch._tensors import matmul, phasor, power, take_frames, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
-from otfs_torch.channel.windows import lags_on, suits_filter_bank
+from otfs_torch.channel.windows import lags_on, suits_filter_bank, suits_windows, windowed_sum
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.taps import fused_taps, fuses_taps, reversed_gains, shift_and_add
 
@@ -60,15 +59,8 @@ class Response(ABC):
         return None
 
     def taps_up_to(self, reach: int) -> tuple[list[int], Tensor]:
-        """Distinct lags from 0 to `reach`, and their gains `[B, L, T]`, if it has a `longest_delay`."""
+        """Lags from 0 to `reach` and their gains `[B, L, T]`, where it has a `longest_delay`."""
         raise NotImplementedError
-
-    def _with_delays_of(self, source: "Response", frames: Tensor) -> Self:
-        longest = source.longest_delay
-        self.longest_delay = (
-            take_frames(longest, frames) if isinstance(longest, Tensor) else longest
-        )
-        return self
 
 
 class ShiftResponse(Response):
@@ -83,7 +75,7 @@ class ShiftResponse(Response):
     def forward(self, waveform: Tensor) -> Tensor:
         if fuses_taps(waveform, self.gains):
             return fused_taps(waveform, self.gains, self.lags, adjoint=False)
-        return shift_and_add(waveform, self.gains, self.lags)
+        return _shifted_sum(waveform, self.lags, self.gains)
 
     def adjoint(self, waveform: Tensor) -> Tensor:
         if fuses_taps(waveform, self.gains):
@@ -91,7 +83,7 @@ class ShiftResponse(Response):
         wants_graph = torch.is_grad_enabled() and self.gains.requires_grad
         if self._reversed is None or (wants_graph and not self._reversed.requires_grad):
             self._reversed = reversed_gains(self.gains, self.lags)
-        return shift_and_add(waveform, self._reversed, [-lag for lag in self.lags])
+        return _shifted_sum(waveform, [-lag for lag in self.lags], self._reversed)
 
     def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         lags = lags_on(samples.device, self.lags)
@@ -113,7 +105,8 @@ class ShiftResponse(Response):
         chosen = ShiftResponse(self.lags, take_frames(self.gains, frames))
         if self._reversed is not None:
             chosen._reversed = take_frames(self._reversed, frames)
-        return chosen._with_delays_of(self, frames)
+        chosen.longest_delay = _selected(self.longest_delay, frames)
+        return chosen
 
 
 class FilterBankResponse(Response):
@@ -163,7 +156,9 @@ class FilterBankResponse(Response):
     def select(self, frames: Tensor) -> "FilterBankResponse":
         parts = (take_frames(part, frames) for part in (self._weights, self._lags, self._basis))
         weights, lags, basis = parts
-        return FilterBankResponse(weights, lags, basis, self._reach)._with_delays_of(self, frames)
+        chosen = FilterBankResponse(weights, lags, basis, self._reach)
+        chosen.longest_delay = _selected(self.longest_delay, frames)
+        return chosen
 
 
 def build_response(
@@ -274,6 +269,18 @@ def transfer_function(weights: Tensor, lags: Tensor, size: int) -> Tensor:
     """Σ_j weights[..., j]·exp(−j2π·m·lags[..., j]/size) for each bin m."""
     impulse = weights.new_zeros(*weights.shape[:-1], size)
     return torch.fft.fft(impulse.scatter_add(-1, (lags % size).expand(weights.shape), weights))
+
+
+def _shifted_sum(waveform: Tensor, lags: list[int], gains: Tensor) -> Tensor:
+    if suits_windows(waveform, lags, gains):
+        return windowed_sum(waveform, lags, gains)
+    return shift_and_add(waveform, gains, lags)
+
+
+def _selected(longest_delay: int | Tensor | None, frames: Tensor) -> int | Tensor | None:
+    if isinstance(longest_delay, Tensor):
+        return take_frames(longest_delay, frames)
+    return longest_delay
 
 
 def _smooth_size(length: int) -> int:

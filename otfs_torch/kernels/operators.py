@@ -67,7 +67,7 @@ def define_gradient(
 ) -> None:
     """`backward(needed, *inputs, *output gradients)` gives those of the leading tensor inputs.
 
-    Where it is None, or is itself to be differentiated or batched, autograd on `plain` takes its place.
+    Autograd on `plain` serves where it is None, or is itself to be differentiated or batched.
     """
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

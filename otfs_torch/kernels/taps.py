@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from otfs_torch._checks import is_traced
-from otfs_torch.channel.windows import suits_windows, windowed_sum
 from otfs_torch.kernels.operators import define, define_gradient, uses_kernels
 
 
@@ -30,8 +29,6 @@ def shift_and_add(signal: Tensor, gains: Tensor, lags: Sequence[int]) -> Tensor:
     """`r[i] = Σ_j gains[j,i]·s[i − lags[j]]` for `[..., B, T]` and `[B, L, T]`. A B may be 1."""
     length = signal.shape[-1]
     lags = _within(lags, length)
-    if suits_windows(signal, lags, gains):
-        return windowed_sum(signal, lags, gains)
     before = max(0, *lags)
     padded = pad(signal, (before, -min(0, *lags)))
     shifted = [padded[..., before - lag : before - lag + length] for lag in lags]

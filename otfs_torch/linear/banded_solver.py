@@ -67,8 +67,8 @@ class BandedSolver(Solver):
         ridge = (self.noise_var / variance).expand(-1, stop - first)
         ridge = pad(ridge, (first, grid.num_delay - stop)).repeat(1, grid.num_doppler)
         sent = torch.zeros_like(body) if mean is None else self.symbols.forward(mean)
-        blocks = (part.reshape(-1, self._length) for part in (body, sent, ridge))
-        step, *diagonals = banded_lmmse(self._taps, *blocks, self._order, self._lags)
+        seen, sent, ridge = (part.reshape(-1, self._length) for part in (body, sent, ridge))
+        step, *diagonals = banded_lmmse(self._taps, seen, sent, ridge, self._order, self._lags)
         passed, spread = (
             part.view(-1, *grid.shape[::-1]).sum(1)[:, first:stop] for part in diagonals
         )

@@ -10,7 +10,7 @@ from otfs_torch._checks import is_readable, read_interval
 from otfs_torch._tensors import inner
 
 # Ends a solve that does not converge, which then warns.
-_MOST_STEPS = 1000
+MOST_STEPS = 1000
 # Where values cannot be read there is no early stop, and every step is unrolled.
 _UNREAD_STEPS = 32
 
@@ -38,7 +38,7 @@ def conjugate_gradients(
     `steps` caps the work on purpose; without it, a frame that never converges calls `on_failure`.
     """
     readable = is_readable(residual)
-    limit = steps or (_MOST_STEPS if readable else _UNREAD_STEPS)
+    limit = steps or (MOST_STEPS if readable else _UNREAD_STEPS)
     interval = read_interval(residual)
     finished = solution = torch.zeros_like(residual)
     frames: Tensor | None = None

@@ -7,16 +7,13 @@ from torch import Tensor
 
 from otfs_torch._checks import is_capturing, is_traced
 from otfs_torch._tensors import matmul
-from otfs_torch.linear.delay_rows import PrecisionTable
 from otfs_torch.linear.factors import dense, invert_blocks
 from otfs_torch.linear.operator import LinkOperator, check_columns
-from otfs_torch.linear.solver import Solver, Stopping
+from otfs_torch.linear.solver import SMALLEST_PRECISION, Solver, Stopping
 
 # Factorising takes about 1,000 times the arithmetic of conjugate gradients, and pays only while
 # their launches cost more. This is 32 frames of 512 symbols, or 64 MiB for each batch of matrices.
 _MOST_ENTRIES = 2**23
-# As in `Solver`: a symbol that the channel does not pass has a precision of 0.
-_SMALLEST_PRECISION = 1e-12
 
 
 def is_launch_bound(operator: LinkOperator, cg_steps: int | None) -> bool:
@@ -44,8 +41,7 @@ class DirectSolver(Solver):
         self._images = operator.to_body(probes.unsqueeze(1)).transpose(0, 1).contiguous()
         with torch.no_grad():
             self._gram = matmul(self._images.conj(), self._images.mT)
-        self._snr = operator.power_map() / noise_var.unsqueeze(-1)
-        self._table: PrecisionTable | None = None
+        self._prepare_prediction()
 
     def pool(self, values: Tensor) -> Tensor:
         return self.symbols.pool(values)
@@ -53,21 +49,13 @@ class DirectSolver(Solver):
     def solve(
         self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
-            snr = self._snr.mean((1, 2)).unsqueeze(-1) * variance.amax(-1, keepdim=True)
-        problem = self._images, self._gram, body, self.noise_var, snr > self.exact_above_snr
+        is_exact = self._snr_under(variance) > self.exact_above_snr
+        problem = self._images, self._gram, body, self.noise_var, is_exact
         variances = map(self.symbols.spread, (variance, self._predicted_precision(variance)))
         estimate, precision = _Step.apply(*problem, mean, *variances)
         if self.pools_rows:
             precision = self.pool(precision.reciprocal()).reciprocal()
         return estimate, precision
-
-    def _predicted_precision(self, variance: Tensor) -> Tensor:
-        if variance.shape[-1] == 1 or not self.pools_rows:
-            return self.symbols.precision(self._snr, variance)
-        if self._table is None:
-            self._table = PrecisionTable(self.symbols, self._snr)
-        return self._table(self.rows().average(variance))
 
 
 class _Step(torch.autograd.Function):
@@ -97,7 +85,7 @@ class _Step(torch.autograd.Function):
         step = matmul(matmul(left, images.mH), inverse.mT)
         residual, step = left - matmul(step, images), step.squeeze(1)
         precision = torch.where(is_exact, exact / noise_var, predicted)
-        precision = precision.clamp_min(_SMALLEST_PRECISION)
+        precision = precision.clamp_min(SMALLEST_PRECISION)
         point, bias = step if mean is None else mean + step, step / (variance * precision)
         vectors = residual, step, point, bias
         ctx.save_for_backward(images, inverse, *vectors, noise_var, is_exact, variance, precision)

@@ -11,7 +11,7 @@ from otfs_torch._tensors import tones as roots_of_unity
 from otfs_torch.channel.response import ShiftResponse
 from otfs_torch.kernels.iteration import fused_conjugate_gradients
 from otfs_torch.kernels.operators import VECTOR_BYTES, lane_count, uses_kernels
-from otfs_torch.linear.conjugate_gradients import _MOST_STEPS as MOST_STEPS
+from otfs_torch.linear import conjugate_gradients
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.preconditioner import OneTapInverse
 from otfs_torch.linear.solver import Stopping
@@ -125,7 +125,7 @@ class FusedSystem:
         _, steps, on_failure = self.iteration.stopping
         system = self.ridge, self.balance, self.weights, threshold, *self.iteration.arguments
         solution, unfinished = fused_conjugate_gradients(
-            right, body, point, *system, relative, steps or MOST_STEPS
+            right, body, point, *system, relative, steps or conjugate_gradients.MOST_STEPS
         )
         if steps is None and unfinished.any():
             on_failure()

@@ -62,11 +62,6 @@ class IterativeSolver(Solver):
         super().__init__(operator, noise_var, stopping)
         self._squared_tolerance = self._tolerance().square()
 
-    def _snr_under(self, variance: Tensor) -> Tensor:
-        """`[B, 1]`: the received power of the least known symbols, over the noise."""
-        signal = self.operator.power().unsqueeze(-1) * variance.amax(-1, keepdim=True)
-        return (signal / self.noise_var).detach()
-
     def _tolerance(self) -> Tensor:
         """`[B, 1]`. A loose one tightens at high SNR, where a small residual hides much error."""
         asked = self.stopping.tolerance

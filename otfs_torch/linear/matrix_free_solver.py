@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.linear.delay_rows import PrecisionTable
 from otfs_torch.linear.fused_iteration import FusedIteration
 from otfs_torch.linear.iterative_solver import IterativeSolver
 from otfs_torch.linear.operator import LinkOperator
@@ -16,8 +15,7 @@ class MatrixFreeSolver(IterativeSolver):
 
     def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
         super().__init__(operator, noise_var, stopping)
-        self._snr = operator.power_map() / noise_var.unsqueeze(-1)
-        self._table: PrecisionTable | None = None
+        self._prepare_prediction()
         with torch.no_grad():
             self._powers = cell_powers(operator)
         self._fused = FusedIteration.build(operator, noise_var, stopping)
@@ -57,10 +55,3 @@ class MatrixFreeSolver(IterativeSolver):
             inverse = OneTapInverse.build(basis, self._powers, ridge)
         step = self._iterate(body, mean, guess, ridge, threshold, inverse, samples)
         return unbiased(mean, step, gain), precision
-
-    def _predicted_precision(self, variance: Tensor) -> Tensor:
-        if variance.shape[-1] == 1 or not self.pools_rows:
-            return self.symbols.precision(self._snr, variance)
-        if self._table is None:
-            self._table = PrecisionTable(self.symbols, self._snr)
-        return self._table(self.rows().average(variance))

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from otfs_torch.linear.delay_rows import RowCoupling
+from otfs_torch.linear.delay_rows import PrecisionTable, RowCoupling
 from otfs_torch.linear.operator import LinkOperator
 
 # A symbol that the channel does not pass has a gain of 0, which `unbiased` divides by.
-_SMALLEST_PRECISION = 1e-12
+SMALLEST_PRECISION = 1e-12
 
 
 class Stopping(NamedTuple):
@@ -40,6 +40,8 @@ class Solver(ABC):
         self.symbols = operator.symbols
         self.pools_rows = self.symbols.num_rows > 0
         self._rows: RowCoupling | None = None
+        self._snr: Tensor | None = None
+        self._table: PrecisionTable | None = None
 
     @property
     def covariance(self) -> Tensor | None:
@@ -66,6 +68,24 @@ class Solver(ABC):
             self._rows = RowCoupling(self.symbols, self.operator.power_map())
         return self._rows
 
+    def _prepare_prediction(self) -> None:
+        """For a solver that calls `_predicted_precision`."""
+        self._snr = self.operator.power_map() / self.noise_var.unsqueeze(-1)
+
+    def _predicted_precision(self, variance: Tensor) -> Tensor:
+        """The pooled precision that |H(t, f)|² predicts."""
+        assert self._snr is not None
+        if variance.shape[-1] == 1 or not self.pools_rows:
+            return self.symbols.precision(self._snr, variance)
+        if self._table is None:
+            self._table = PrecisionTable(self.symbols, self._snr)
+        return self._table(self.rows().average(variance))
+
+    def _snr_under(self, variance: Tensor) -> Tensor:
+        """`[B, 1]`: the received power of the least known symbols, over the noise."""
+        signal = self.operator.power().unsqueeze(-1) * variance.amax(-1, keepdim=True)
+        return (signal / self.noise_var).detach()
+
     def _residual(
         self, body: Tensor, mean: Tensor | None, step: Tensor | None, ridge: Tensor
     ) -> Tensor:
@@ -77,7 +97,7 @@ class Solver(ABC):
 
     def _gain(self, variance: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
         """The share `[B, K or 1]` of its own error that a step removes, and a precision above 0."""
-        precision = precision.clamp_min(_SMALLEST_PRECISION)
+        precision = precision.clamp_min(SMALLEST_PRECISION)
         return self.symbols.spread(variance * precision / (1 + variance * precision)), precision
 
 

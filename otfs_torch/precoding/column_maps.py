@@ -250,7 +250,7 @@ class MatrixMixing(BinMap):
 
 @dataclass(frozen=True, eq=False)
 class _Blocks:
-    """Zero-padded `matrices` `[N, J, L]`, the value behind each of N·L inputs, and the outputs kept."""
+    """Zero-padded `matrices` `[N, J, L]`, the value behind each input, and the outputs to keep."""
 
     matrices: Tensor
     sources: Tensor

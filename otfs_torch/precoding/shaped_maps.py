@@ -115,6 +115,8 @@ class SpreadMap(ShapedMap):
 class ScrambledMap(SpreadMap):
     """A `SpreadMap` whose `bins` are in no order, so that each symbol covers the whole plane."""
 
+    _bands: tuple[tuple[int, bool], tuple[Tensor, Tensor]] | None = None
+
     def as_tones(self) -> Tones | None:
         tones = Tones(self.bins, self.grid.num_cells, gains=self.gains, rotates=True)
         return tones if self._cancellation is None else None
@@ -133,14 +135,22 @@ class ScrambledMap(SpreadMap):
         return values.mean(-1, keepdim=True)
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
+        key = snr.shape[-1], torch.is_grad_enabled()
+        if self._bands is None or self._bands[0] != key:
+            self._bands = key, self._band_powers(snr)
+        counts, powers = self._bands[1]
+        sums = torch.stack(fading_sums(snr * powers, prior_var))
+        explained, rest = (sums * counts).sum(-1, keepdim=True)
+        return explained / rest
+
+    def _band_powers(self, snr: Tensor) -> tuple[Tensor, Tensor]:
+        """How many bins lie nearest to each frequency of `snr`, and their mean power gain."""
         assert self.gains is not None
         size, cells = snr.shape[-1], self.grid.num_cells
         nearest = (2 * self.bins * size + cells) // (2 * cells) % size
         powers, zeros = power(self.gains), snr.new_zeros(size)
         counts = zeros.index_add(0, nearest, torch.ones_like(powers))
-        snr = snr * (zeros.index_add(0, nearest, powers) / counts.clamp_min(1))
-        explained, rest = (torch.stack(fading_sums(snr, prior_var)) * counts).sum(-1, keepdim=True)
-        return explained / rest
+        return counts, zeros.index_add(0, nearest, powers) / counts.clamp_min(1)
 
 
 def _stretched(values: Tensor, size: int) -> Tensor:

@@ -105,8 +105,10 @@ def test_the_backward_pass_stores_nothing_for_each_step():
 
 
 @pytest.mark.usefixtures("without_band")
-def test_a_solver_that_does_not_converge_warns_once(monkeypatch):
-    monkeypatch.setattr("otfs_torch.linear.conjugate_gradients._MOST_STEPS", 3)
+@pytest.mark.parametrize("kernels", ["0", "1"])
+def test_a_solver_that_does_not_converge_warns_once(monkeypatch, kernels):
+    monkeypatch.setenv("OTFS_TORCH_KERNELS", kernels)
+    monkeypatch.setattr("otfs_torch.linear.conjugate_gradients.MOST_STEPS", 3)
     link = ot.Link(ot.Grid(32, 16, "cp", 6))
     _, *received = send(link, PATHS, 4, 30)
     with warnings.catch_warnings(record=True, action="always") as caught:

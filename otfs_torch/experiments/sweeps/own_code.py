@@ -84,8 +84,9 @@ class _StatePickler(pickle.Pickler):
         if item is str or not isinstance(item, (types.FunctionType, types.ModuleType, type)):
             return NotImplemented
         # As the state, it is written after `item` is memoised, which ends any cycle.
-        is_followed = not isinstance(item, types.ModuleType) and _is_users(item)
-        return str, (), _reached_by(item) if is_followed else None
+        if not isinstance(item, types.ModuleType) and _is_users(item):
+            return str, (), _reached_by(item)
+        return str, ()
 
 
 def _is_users(item: types.FunctionType | type) -> bool:

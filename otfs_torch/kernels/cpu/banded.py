@@ -181,7 +181,7 @@ def banded_lmmse_backward(
     of_mean: Array,
     of_ridge: Array,
 ) -> None:
-    """With C the inverse, `u = C·of_step` carries the step's gradient, and dC = −C·dQ·C the rest."""
+    """With C the inverse, `u = C·of_step` gives the step's gradient, and −C·dQ·C the rest."""
     (count, length), size = body.shape, len(order)
     slots, width = _plan(lags, order, length)
     area = size * (width + 1)

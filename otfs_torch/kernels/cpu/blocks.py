@@ -1,7 +1,7 @@
 """The factors of many small Hermitian matrices, one to a lane, and solves with them.
 
-They stay in their lanes, as the rows of the upper triangle. Takahashi's inverse gives the variances,
-but as a solver it would cost errors above 50 dB in single precision.
+They stay in their lanes, as the rows of the upper triangle. Takahashi's inverse gives only the
+variances, since as a solver it would cost errors above 50 dB in single precision.
 """
 
 from otfs_torch.kernels.cpu import bands

@@ -3,7 +3,7 @@
 import operator
 import platform
 from functools import reduce
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from llvmlite import ir
@@ -16,7 +16,9 @@ from otfs_torch.kernels.cpu.lanes import Lanes, define, real_type
 from otfs_torch.kernels.operators import VECTOR_BYTES
 
 # Numba infers the types of a kernel's arguments, so these only tell the reader.
-Array = Pointer = Value = Any
+Array: TypeAlias = Any
+Pointer: TypeAlias = Any
+Value: TypeAlias = Any
 _INT32 = ir.IntType(32)
 _IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 _FLUSH_TO_ZERO = 0x8040
@@ -201,6 +203,6 @@ def _mover(move_tile: Any, inward: bool) -> Any:
     return inner(move)
 
 
-# `read(lanes, rows_of(array), first, count)` gives lane i the row of problem `first + i`, of `count`
-# in all. An array with fewer rows is repeated. `write` is the reverse.
+# `read(lanes, rows_of(array), first, count)` gives lane i the row of problem `first + i`, of
+# `count` in all. An array with fewer rows is repeated. `write` is the reverse.
 read, write = _mover(_tile(True), True), _mover(_tile(False), False)

@@ -1,6 +1,6 @@
 """A symbol's posterior over the points, one symbol to a lane, with no logits in memory.
 
-With `by_axis`, `points` are the real levels of a square constellation, and I and Q are two problems.
+With `by_axis`, `points` are the real levels of a square constellation, and I and Q are apart.
 """
 
 from otfs_torch.kernels.cpu.compiling import inner
