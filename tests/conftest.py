@@ -34,3 +34,9 @@ def without_band(monkeypatch):
 def with_and_without_band(request):
     if request.param == "never banded":
         request.getfixturevalue("without_band")
+
+
+@pytest.fixture
+def plain_pytorch(monkeypatch):
+    """For `tracemalloc`, which would count Numba's compiler and workspaces as the test's arrays."""
+    monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")

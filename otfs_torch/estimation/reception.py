@@ -118,9 +118,8 @@ class PilotReception:
 
     Attributes:
         y: the received grids, `[B, rows, columns]`.
-        noise_var: `[B]`, as given or as estimated.
-        channel_power: `[B]`, the channel's power gain, from the received power and that noise.
-        noise_is_estimated: which of the two.
+        channel_power: `[B]`, the channel's power gain, from the received power and `noise_var`.
+        noise_is_estimated: whether that was not given.
         layout: the frame, with the sent `pilot_cells`.
         model: the channels that the pilot allows.
         estimator: what an `EPLoop` calls before each step, or None.
@@ -157,6 +156,7 @@ class PilotReception:
 
     @property
     def noise_var(self) -> Tensor:
+        """`[B]`, as given or as estimated. Setting it updates `channel_power`."""
         return self._noise_var
 
     @noise_var.setter

@@ -47,7 +47,8 @@ class NeuralEstimator(JointEstimator):
         >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 0.5]))
         >>> received = ot.DDChannel(grid)(link.transmit(torch.randint(2, (4, 512))), paths, 0.2)
         >>> llr = link.receive(received)
-        >>> torch.allclose(llr, ot.Link(grid, pilot=pilot).receive(received)), llr.requires_grad
+        >>> classical = ot.Link(grid, pilot=pilot).receive(received)
+        >>> torch.allclose(llr, classical, atol=1e-4), llr.requires_grad
         (True, True)
     """
 

@@ -115,7 +115,7 @@ class SpreadMap(ShapedMap):
 class ScrambledMap(SpreadMap):
     """A `SpreadMap` whose `bins` are in no order, so that each symbol covers the whole plane."""
 
-    _bands: tuple[tuple[int, bool], tuple[Tensor, Tensor]] | None = None
+    _bands: tuple[tuple[int, int, bool], tuple[Tensor, Tensor]] | None = None
 
     def as_tones(self) -> Tones | None:
         tones = Tones(self.bins, self.grid.num_cells, gains=self.gains, rotates=True)
@@ -135,7 +135,7 @@ class ScrambledMap(SpreadMap):
         return values.mean(-1, keepdim=True)
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
-        key = snr.shape[-1], torch.is_grad_enabled()
+        key = id(self.gains), snr.shape[-1], torch.is_grad_enabled()
         if self._bands is None or self._bands[0] != key:
             self._bands = key, self._band_powers(snr)
         counts, powers = self._bands[1]

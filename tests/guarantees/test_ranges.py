@@ -114,11 +114,13 @@ def state():
 before = state()
 import otfs_torch as ot
 link = ot.load_model(sys.argv[1])
+ot.save_model(ot.load_model("pilot-32x16"), sys.argv[1])
+# The first kernel loads Numba, and Numba loads SciPy.
+assert not {"numba", "scipy"} & set(sys.modules)
 paths = ot.Paths(torch.ones(1), torch.tensor([0]), torch.tensor([0]))
 link.receive(link.transmit(torch.zeros(link.num_bits)), paths, 0.1)
 assert state() == before, "global state changed"
-ot.save_model(ot.load_model("pilot-32x16"), sys.argv[1])
-heavy = {"lightning", "torchmetrics", "matplotlib", "sionna", "scipy", "otfs_torch.interop"}
+heavy = {"lightning", "torchmetrics", "matplotlib", "sionna", "otfs_torch.interop"}
 assert not heavy & set(sys.modules), heavy & set(sys.modules)
 """
     command = [sys.executable, "-c", script, tmp_path / "link.safetensors"]

@@ -154,6 +154,7 @@ def test_lost_frames_and_positions_count_the_recordings_samples(tmp_path):
     assert "bandwidth" not in str(error)
 
 
+@pytest.mark.usefixtures("plain_pytorch")
 def test_a_long_narrow_recording_is_streamed(tmp_path):
     content = np.random.default_rng(2).bytes(24_000)
     samples = sent(tmp_path, content, frame=NARROW)

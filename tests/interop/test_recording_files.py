@@ -48,6 +48,7 @@ def test_a_truncated_archive_is_explained(tmp_path, capsys, suffix):
     assert "truncated" in refusal(capsys, "receive", str(path), "--out", "out.bin")
 
 
+@pytest.mark.usefixtures("plain_pytorch")
 def test_an_uncompressed_archive_is_streamed(tmp_path):
     samples = sent(tmp_path, b"short")
     np.concatenate([np.zeros(1_500_000, "<c8"), samples]).tofile("tx.sigmf-data")

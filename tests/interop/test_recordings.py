@@ -151,6 +151,7 @@ def test_a_recording_without_frames_says_so(tmp_path, kind):
         received(tmp_path, samples)
 
 
+@pytest.mark.usefixtures("plain_pytorch")
 def test_a_long_recording_is_streamed(tmp_path):
     content = np.random.default_rng(2).bytes(24_000)
     samples = sent(tmp_path, content)
