@@ -147,12 +147,20 @@ def phasor(cycles: Tensor, dtype: torch.dtype) -> Tensor:
 
 def tones(frequency: Tensor, start: int, length: int, dtype: torch.dtype) -> Tensor:
     """exp(j2π·f·t) for t = start … start+length−1: `[...]` cycles per sample to `[..., length]`."""
-    # The outer product of two short ramps needs 2√length sines instead of `length`.
+    return outer_tones(*tone_factors(frequency, start, length, dtype), length)
+
+
+def tone_factors(
+    frequency: Tensor, start: int, length: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """A coarse and a fine ramp whose outer product is `tones`, for 2√length sines in all."""
     width = int(math.sqrt(length)) + 1
     steps = torch.arange(width, dtype=torch.float64, device=frequency.device)
     frequency = frequency.to(torch.float64).unsqueeze(-1)
-    coarse = phasor(frequency * (start + width * steps), dtype)
-    fine = phasor(frequency * steps, dtype)
+    return phasor(frequency * (start + width * steps), dtype), phasor(frequency * steps, dtype)
+
+
+def outer_tones(coarse: Tensor, fine: Tensor, length: int) -> Tensor:
     return (coarse.unsqueeze(-1) * fine.unsqueeze(-2)).flatten(-2)[..., :length]
 
 

@@ -174,8 +174,8 @@ def solvers_and_shapes():
     y = torch.ones(1, *grid.shape, dtype=torch.complex64, device=device)
     parts = ot.Equalizer(link.operator(silent), 0.1)(y)
     found["finite without a channel"] = all(bool(part.isfinite().all()) for part in parts)
-    tones = torch.zeros(33, 4, 1024, device=device)
-    found["lags stay unread"] = suits_filter_bank(tones[1:]), suits_filter_bank(tones)
+    sizes = 2**17, 2**17 + 1
+    found["lags stay unread"] = tuple(suits_filter_bank(torch.device(device), n) for n in sizes)
     with torch.no_grad(), _spy(NormalEquations, "apply") as apply:
         found["inference"] = is_direct(2)
         # At these SNRs most frames are done long before the last.

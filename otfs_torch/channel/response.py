@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_memory, is_readable
-from otfs_torch._tensors import matmul, phasor, power, take_frames, tones
+from otfs_torch._tensors import matmul, outer_tones, phasor, power, take_frames, tone_factors
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.windows import lags_on, suits_filter_bank, suits_windows, windowed_sum
 from otfs_torch.grid import Grid
@@ -224,7 +224,7 @@ def _paths_response(
         "use a smaller batch",
     )
     frequency = doppler.to(torch.float64) / (grid.num_doppler * grid.symbol_period)
-    basis = tones(frequency, -grid.prefix_length, length, dtype)
+    ramps = tone_factors(frequency, -grid.prefix_length, length, dtype)
     weights = (_scaled(gain, scale, dtype) * phasor(-frequency * delay, dtype)).unsqueeze(-1)
     if delay.is_floating_point():
         lags, shape = sinc_taps(delay)
@@ -232,23 +232,30 @@ def _paths_response(
     else:
         lags = delay.long().unsqueeze(-1)
     weights = weights * (lags.abs() < length)
-    response = _rays_response(weights, lags.clamp(-length, length), basis)
+    response = _rays_response(weights, lags.clamp(-length, length), ramps, length)
     is_whole = not delay.is_floating_point()
     response.longest_delay = lags.where(lags >= 0, length).amax((1, 2)) if is_whole else None
     return response
 
 
-def _rays_response(weights: Tensor, lags: Tensor, basis: Tensor) -> Response:
-    count, length = basis.shape[1:]
-    if not is_readable(lags) or suits_filter_bank(basis):
-        return FilterBankResponse(weights, lags, basis, length)
+def _rays_response(
+    weights: Tensor, lags: Tensor, ramps: tuple[Tensor, Tensor], length: int
+) -> Response:
+    """Each ray has `weights` on `lags`, both `[B, P, S]`, and the tone of its `ramps`."""
+    coarse, fine = ramps
+    frames, count = fine.shape[:2]
+    if not is_readable(lags) or suits_filter_bank(lags.device, frames * count * length):
+        return FilterBankResponse(weights, lags, outer_tones(*ramps, length), length)
     distinct, slots = lags.unique(return_inverse=True)
     shifts = distinct.tolist()
     if len(shifts) > max(_MOST_SHIFTS, 2 * count):
-        return FilterBankResponse(weights, lags, basis, max(-shifts[0], shifts[-1]))
+        reach = max(-shifts[0], shifts[-1])
+        return FilterBankResponse(weights, lags, outer_tones(*ramps, length), reach)
     by_lag = weights.new_zeros(*weights.shape[:2], len(shifts))
     by_lag = by_lag.scatter_add(-1, slots.expand(weights.shape), weights)
-    return ShiftResponse(shifts, matmul(by_lag.mT, basis))
+    # Summing the rays between the two ramps spares building each ray's tone.
+    gains = matmul((by_lag.unsqueeze(-1) * coarse.unsqueeze(-2)).flatten(2).mT, fine)
+    return ShiftResponse(shifts, gains.view(len(gains), len(shifts), -1)[..., :length].contiguous())
 
 
 def _flatten(values: Tensor, batch: Sequence[int], axes: int) -> Tensor:

@@ -12,9 +12,9 @@ _MOST_PRODUCTS = 2**25
 _MOST_FILTERED = 2**17
 
 
-def suits_filter_bank(basis: Tensor) -> bool:
-    """Whether paths with the tones `basis` `[B, P, T]` are too little work to read their lags."""
-    return basis.device.type != "cpu" and basis.numel() <= _MOST_FILTERED
+def suits_filter_bank(device: torch.device, samples: int) -> bool:
+    """Whether paths with so many `samples` in all their tones are too few to read their lags."""
+    return device.type != "cpu" and samples <= _MOST_FILTERED
 
 
 def suits_windows(waveform: Tensor, lags: list[int], gains: Tensor) -> bool:

@@ -62,12 +62,10 @@ def define(source: str, schema: str, allocate: Callable[..., Sequence[Tensor]]) 
     return getattr(torch.ops.otfs_torch, name).default
 
 
-def define_gradient(
-    operator: Any, backward: Callable[..., Any] | None, plain: Callable[..., Any]
-) -> None:
+def define_gradient(operator: Any, backward: Callable[..., Any], plain: Callable[..., Any]) -> None:
     """`backward(needed, *inputs, *output gradients)` gives those of the leading tensor inputs.
 
-    Autograd on `plain` serves where it is None, or is itself to be differentiated or batched.
+    Autograd on `plain` serves where it is itself to be differentiated or batched.
     """
 
     def save(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
@@ -77,7 +75,7 @@ def define_gradient(
 
     def differentiate(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needed = (*ctx.saved_tensors, *ctx.settings), ctx.needs_input_grad
-        if backward is not None and uses_kernels(inputs[0]) and not torch.is_grad_enabled():
+        if uses_kernels(inputs[0]) and not torch.is_grad_enabled():
             found = backward(needed, *inputs, *gradients)
             return (*found, *[None] * (len(inputs) - len(found)))
         with torch.enable_grad():

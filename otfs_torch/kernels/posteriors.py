@@ -4,8 +4,6 @@ The evidence is as for `Constellation.logits_from_evidence`, with no prior. With
 are the real levels of a square constellation whose even bits lie on I and whose odd bits on Q.
 """
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 
@@ -65,11 +63,6 @@ def _empty_llrs(weighted: Tensor, precision: Tensor, points: Tensor, by_axis: bo
     return [precision.new_empty(weighted.shape[0], bits)]
 
 
-def _moments_backward(needed: Sequence[bool], *values: object) -> Sequence[Tensor]:
-    gradients: Sequence[Tensor] = _MOMENTS_BACKWARD(*values)
-    return gradients
-
-
 _MOMENTS = define(
     "posteriors.posterior_moments",
     f"({_INPUTS}) -> (Tensor, Tensor)",
@@ -81,5 +74,10 @@ _MOMENTS_BACKWARD = define(
     lambda *inputs: _like(*inputs[:3]),
 )
 _LLRS = define("posteriors.posterior_llrs", f"({_INPUTS}) -> Tensor", _empty_llrs)
-define_gradient(_MOMENTS, _moments_backward, _plain_moments)
-define_gradient(_LLRS, None, _plain_llrs)
+_LLRS_BACKWARD = define(
+    "posteriors.posterior_llrs_backward",
+    f"({_INPUTS}, Tensor a) -> (Tensor, Tensor, Tensor)",
+    lambda *inputs: _like(*inputs[:3]),
+)
+define_gradient(_MOMENTS, lambda _, *values: _MOMENTS_BACKWARD(*values), _plain_moments)
+define_gradient(_LLRS, lambda _, *values: _LLRS_BACKWARD(*values[:4], values[4].mT), _plain_llrs)

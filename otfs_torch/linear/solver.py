@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from otfs_torch.linear.delay_rows import PrecisionTable, RowCoupling
@@ -102,4 +103,6 @@ class Solver(ABC):
 
 
 def unbiased(mean: Tensor | None, step: Tensor, gain: Tensor) -> Tensor:
-    return step / gain if mean is None else mean + step / gain
+    # A complex quotient takes a CPU several times as long as a product.
+    factor = gain.reciprocal().to(step.dtype)
+    return step * factor if mean is None else torch.addcmul(mean, step, factor)

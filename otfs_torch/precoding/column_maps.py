@@ -257,15 +257,15 @@ class _Blocks:
     targets: Tensor
 
     def __call__(self, values: Tensor) -> Tensor:
+        if values.ndim != 2:
+            rows = self(values.reshape(-1, values.shape[-1]))
+            return rows.reshape(*values.shape[:-1], len(self.targets))
         columns, _, width = self.matrices.shape
-        # With the frames last, each index moves a whole row, and nothing needs transposing.
-        inputs = values.reshape(-1, values.shape[-1]).mT.index_select(0, self.sources)
+        # With the frames last, each index moves a whole row.
+        inputs = values.mT.contiguous().index_select(0, self.sources).unflatten(0, (columns, width))
         with full_precision(values):
-            mixed = torch.bmm(
-                widened(self.matrices), widened(inputs).unflatten(0, (columns, width))
-            )
-        outputs = mixed.flatten(0, 1).index_select(0, self.targets).to(values.dtype).mT
-        return outputs.reshape(*values.shape[:-1], len(self.targets))
+            mixed = torch.bmm(widened(self.matrices), widened(inputs)).to(values.dtype)
+        return mixed.flatten(0, 1).index_select(0, self.targets).mT
 
     def as_means(self, powers: Tensor) -> "_Blocks":
         """Each output as the mean of its inputs, weighted by `powers`."""

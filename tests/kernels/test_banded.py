@@ -80,6 +80,16 @@ def test_frames_that_share_one_channel_agree_on_both_paths(padding):
     assert_both_paths_agree(job, ["banded_lmmse", "banded_lmmse_backward"])
 
 
+def test_one_path_has_a_band_of_no_width():
+    link = ot.Link(ot.Grid(9, 5, "rcp", 2))
+    paths = ot.Paths(randn(2, 1), torch.tensor([1]), torch.tensor([0.3]))
+    operator, y, mean, by_row = problem(link, paths)
+    prior = mean, by_row.repeat_interleave(5, 1)
+    found = ot.Equalizer(operator, 0.05, solver="banded")(y, *prior)
+    for ours, exact in zip(found, dense_step(operator, y, 0.05, *prior), strict=True):
+        assert (ours - exact).abs().max() < 1e-8 * exact.abs().max()
+
+
 def test_it_has_two_derivatives():
     link = ot.Link(ot.Grid(4, 2, "cp", 1), check_values=False)
 

@@ -6,23 +6,46 @@ band of width `size − 1`. The factors are `Uᴴ·D·U`, stored as U with 1/D o
 
 from otfs_torch.kernels.cpu.compiling import inner
 from otfs_torch.kernels.cpu.lanes import conj, dot, plus_product, real, sqrt, where_above, zero
-from otfs_torch.kernels.cpu.memory import Pointer
+from otfs_torch.kernels.cpu.memory import Pointer, Value
 
 
 @inner
 def factorise(band: Pointer, size: int, width: int) -> None:
     """In place. A pivot below 0 makes its lane NaN."""
-    for i in range(size):
-        row, stop = band + i * width, min(size, i + width + 1)
-        root = sqrt(real(row[i]))
-        scale = 1 / (root * root)
-        row[i] = zero(band) + scale
-        for j in range(i + 1, stop):
-            below, share = band + j * width, row[j] * scale
-            factor = zero(band) - conj(share)
-            for k in range(j, stop):
-                below[k] = plus_product(below[k], factor, row[k])
-            row[j] = share
+    # Two pivots at a time halve the stores to the rows below them.
+    for i in range(0, size - 1, 2):
+        upper, lower = band + i * width, band + (i + 1) * width
+        stop, further = min(size, i + width + 1), min(size, i + width + 2)
+        first = _invert_pivot(upper + i)
+        if width:
+            share = upper[i + 1] * first
+            for k in range(i + 1, stop):
+                lower[k] = plus_product(lower[k], zero(band) - conj(share), upper[k])
+            upper[i + 1] = share
+        second = _invert_pivot(lower + (i + 1))
+        for j in range(i + 2, further):
+            below, low = band + j * width, lower[j] * second
+            by_low = zero(band) - conj(low)
+            if j < stop:
+                high = upper[j] * first
+                by_high = zero(band) - conj(high)
+                for k in range(j, stop):
+                    partial = plus_product(below[k], by_high, upper[k])
+                    below[k] = plus_product(partial, by_low, lower[k])
+                upper[j] = high
+            if further > stop:
+                below[stop] = plus_product(below[stop], by_low, lower[stop])
+            lower[j] = low
+    if size % 2:
+        _invert_pivot(band + (size - 1) * (width + 1))
+
+
+@inner
+def _invert_pivot(pivot: Pointer) -> Value:
+    root = sqrt(real(pivot[0]))
+    scale = 1 / (root * root)
+    pivot[0] = zero(pivot) + scale
+    return scale
 
 
 @inner

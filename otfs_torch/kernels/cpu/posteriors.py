@@ -156,3 +156,64 @@ def posterior_llrs(
             for lane in range(min(width, size - at)):
                 target[lane * bits] = source[lane]
     keep(memory)
+
+
+@inner
+def _add_side(
+    by_logit: Pointer, logits: Pointer, order: int, bit: int, side: int, gradient: Value
+) -> None:
+    """Shares `gradient` out among the points whose `bit` is `side`, by their probabilities."""
+    largest, summed, shares = logits[side], zero(logits), by_logit + order
+    for i in range(order):
+        if i & bit == side:
+            largest = maximum(largest, logits[i])
+    for i in range(order):
+        shares[i] = exp(logits[i] - largest) if i & bit == side else zero(logits)
+        summed += shares[i]
+    for i in range(order):
+        by_logit[i] += shares[i] * (gradient / summed)
+
+
+def posterior_llrs_backward(
+    weighted: Array,
+    precision: Array,
+    points: Array,
+    by_axis: bool,
+    of_llrs: Array,
+    of_weighted: Array,
+    of_precision: Array,
+    of_points: Array,
+) -> None:
+    """`of_llrs` is `[bits, symbols]`."""
+    (bits, size), order, axes = of_llrs.shape, len(points), 1 + by_axis
+    memory, mode = workspace(3 * order), flush_denormals()
+    sums = complex_lanes(memory, weighted)
+    origin, logits = zero(sums), real_lanes(sums + order)
+    by_logit = logits + order
+    for i in range(order):
+        sums[i] = origin
+    for at in range(0, size, lane_count(weighted)):
+        given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
+        by_weighted, by_precision = origin, real(origin)
+        for axis in range(axes):
+            seen, moved = _axis(given, axis, by_axis), origin
+            _score(logits, entries(points), order, seen, sureness)
+            for i in range(order):
+                by_logit[i] = real(origin)
+            for place in range(bits // axes):
+                gradient = load(entries(of_llrs) + (place * axes + axis) * size, at, size)
+                bit = order >> (place + 1)
+                for side in (0, bit):
+                    _add_side(by_logit, logits, order, bit, side, gradient * (1 if side else -1))
+            for i in range(order):
+                point = origin + points[i]
+                moved += by_logit[i] * point
+                by_precision -= by_logit[i] * dot(point, point)
+                sums[i] += 2 * by_logit[i] * (seen - sureness * point)
+            by_weighted = _joined(by_weighted, 2 * moved, axis)
+        store(entries(of_weighted), at, size, by_weighted)
+        store(entries(of_precision), at, size, by_precision)
+    for i in range(order):
+        of_points[i] = complex(total(real(sums[i])), total(imag(sums[i])))
+    restore(mode)
+    keep(memory)
