@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_traced
+from otfs_torch._tensors import real_dtype
 from otfs_torch.kernels.operators import define, lane_count, uses_kernels
 
 # A vector of wider matrices leaves the cache, and LAPACK is then about as fast.
@@ -52,7 +53,9 @@ def fused_inverses(
     gram: Tensor, ridge: Tensor, jitter: float
 ) -> tuple[PackedInverses, Tensor, Tensor]:
     """`C = (gram + diag(ridge + jitter·gram's diagonal))⁻¹`, and the diagonals of C·gram and C."""
-    ridge = ridge.expand(torch.broadcast_shapes(ridge.shape, gram.shape[:-1]))
+    ridge = ridge.to(real_dtype(gram.dtype)).expand(
+        torch.broadcast_shapes(ridge.shape, gram.shape[:-1])
+    )
     packed, gain, variance = _FACTORISE(gram.flatten(0, 1), ridge.flatten(0, 1), jitter)
     return PackedInverses(packed, ridge.shape), gain.view(ridge.shape), variance.view(ridge.shape)
 

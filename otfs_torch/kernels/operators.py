@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from otfs_torch._tensors import real_dtype
+from otfs_torch._tensors import complex_dtype, real_dtype
 
 # The widest x86 registers. With half of this, AVX-512 takes 1.4 times as long over a band.
 VECTOR_BYTES = 64
@@ -51,9 +51,8 @@ def define(source: str, schema: str, allocate: Callable[..., Sequence[Tensor]]) 
         return outputs if len(outputs) > 1 else outputs[0]
 
     def run(*arguments: Any) -> Any:
-        kernel = _compiled(source, real_dtype(arguments[0].dtype))
-        outputs = tuple(allocate(*arguments))
-        kernel(*map(_as_array, (*arguments, *outputs)))
+        real, outputs = real_dtype(arguments[0].dtype), tuple(allocate(*arguments))
+        _compiled(source, real)(*(_as_array(value, real) for value in (*arguments, *outputs)))
         return outputs if len(outputs) > 1 else outputs[0]
 
     _LIBRARY.define(name + schema)
@@ -98,7 +97,10 @@ def _compiled(source: str, dtype: torch.dtype) -> Callable[..., Any]:
     return compiled(source, f"f{8 * dtype.itemsize}")
 
 
-def _as_array(value: Any) -> Any:
-    if isinstance(value, list):
-        return np.array(value, np.int64)
-    return value.contiguous().numpy(force=True) if isinstance(value, Tensor) else value
+def _as_array(value: Any, real: torch.dtype) -> Any:
+    if not isinstance(value, Tensor):
+        return np.array(value, np.int64) if isinstance(value, list) else value
+    # A kernel would read the bytes of another precision as its own.
+    if value.dtype not in (real, complex_dtype(real), torch.int64):
+        raise TypeError(f"expected tensors of the precision {real}, got {value.dtype}")
+    return value.contiguous().numpy(force=True)

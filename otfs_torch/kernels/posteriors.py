@@ -27,7 +27,8 @@ def fused_llrs(weighted: Tensor, precision: Tensor, points: Tensor, by_axis: boo
 
 
 def _flat(weighted: Tensor, precision: Tensor, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    return weighted.flatten(), precision.expand(weighted.shape).flatten(), points.to(weighted.dtype)
+    points = points.flatten().to(weighted.dtype)
+    return weighted.flatten(), precision.expand(weighted.shape).flatten(), points
 
 
 def _logits(weighted: Tensor, precision: Tensor, points: Tensor, by_axis: bool) -> Tensor:

@@ -64,9 +64,12 @@ class BandedSolver(Solver):
         self, body: Tensor, mean: Tensor | None, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
         grid, (first, stop) = self.operator.grid, self._rows_used
-        ridge = (self.noise_var / variance).expand(-1, stop - first)
+        dtype, shape = self.operator.dtype, (self.operator.num_frames, grid.num_cells)
+        body = body.to(dtype).expand(shape)
+        ridge = (self.noise_var / variance).to(self.noise_var.dtype).expand(-1, stop - first)
         ridge = pad(ridge, (first, grid.num_delay - stop)).repeat(1, grid.num_doppler)
-        sent = torch.zeros_like(body) if mean is None else self.symbols.forward(mean)
+        sent = body.new_zeros(1) if mean is None else self.symbols.forward(mean.to(dtype))
+        sent = sent.expand(shape)
         seen, sent, ridge = (part.reshape(-1, self._length) for part in (body, sent, ridge))
         step, *diagonals = banded_lmmse(self._taps, seen, sent, ridge, self._order, self._lags)
         passed, spread = (

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_readable
+from otfs_torch._tensors import real_dtype
 from otfs_torch._tensors import tones as roots_of_unity
 from otfs_torch.channel.response import ShiftResponse
 from otfs_torch.kernels.iteration import fused_conjugate_gradients
@@ -29,13 +30,13 @@ _VECTORS_PER_CELL = 14
 
 
 class FusedIteration:
-    """What all the solves on one operator share. It holds no graph."""
+    """What all the solves on one operator share."""
 
     def __init__(self, operator: LinkOperator, tones: Tones, stopping: Stopping) -> None:
         grid, response, dtype = operator.grid, operator.response, operator.dtype
         assert isinstance(response, ShiftResponse)
         self.symbols, self.stopping, self.rotates = operator.symbols, stopping, tones.rotates
-        dual = self.symbols.dual().as_tones()
+        self.dtype, dual = dtype, self.symbols.dual().as_tones()
         assert dual is not None
         lags = [max(-grid.num_samples, min(grid.num_samples, lag)) for lag in response.lags]
         cells = torch.arange(grid.num_cells, device=operator.device)
@@ -45,11 +46,14 @@ class FusedIteration:
         matrices, slots = ones.new_zeros(0), cells[:0]
         if tones.matrices is not None and dual.matrices is not None and tones.slots is not None:
             both = tones.matrices, tones.matrices.mH, dual.matrices, dual.matrices.mH
-            matrices, slots = torch.cat([part.flatten() for part in both]), tones.slots
+            matrices, slots = torch.cat([part.flatten() for part in both]).to(dtype), tones.slots
         shape = (0, 0, 0) if tones.matrices is None else tones.matrices.shape
         self.arguments: tuple[Any, ...] = (
             *(response.gains.detach(), lags, sources, body_samples(grid, cells)),
-            *(ones if each.gains is None else ones * each.gains for each in (tones, dual)),
+            *(
+                ones if each.gains is None else ones * each.gains.to(dtype)
+                for each in (tones, dual)
+            ),
             *(matrices, slots, tones.positions, roots_of_unity(turns, 0, grid.num_cells, dtype)),
             [*shape, tones.length, tones.stride, max(map(abs, lags))],
         )
@@ -63,12 +67,8 @@ class FusedIteration:
         memory = 2 * VECTOR_BYTES * (len(response.lags) + _VECTORS_PER_CELL) * cells
         is_worthwhile = cells <= _MOST_CELLS_ALONE or 2 * operator.num_frames >= lane_count(like)
         is_smooth = pow(_SMALL_PRIMES, cells.bit_length(), cells) == 0
-        if (
-            is_worthwhile
-            and is_smooth
-            and memory <= _MOST_BYTES
-            and operator.layout.has_plain_frame
-        ):
+        fits = is_smooth and memory <= _MOST_BYTES and operator.layout.has_plain_frame
+        if fits and is_worthwhile:
             with torch.no_grad():
                 tones = operator.symbols.as_tones()
                 return None if tones is None else cls(operator, tones, stopping)
@@ -106,6 +106,7 @@ class FusedSystem:
     ) -> Tensor:
         """The step from `mean`, as `Solver` defines it, starting at `guess`."""
         right = point = body.new_zeros(self.ridge.shape)
+        body = body.expand(len(right), self.symbols.grid.num_cells)
         if mean is not None:
             point = self.symbols.to_tone_basis(mean if guess is None else mean + guess)
         if guess is not None:
@@ -123,9 +124,12 @@ class FusedSystem:
         self, right: Tensor, body: Tensor, point: Tensor, threshold: Tensor, relative: float
     ) -> Tensor:
         _, steps, on_failure = self.iteration.stopping
-        system = self.ridge, self.balance, self.weights, threshold, *self.iteration.arguments
+        dtype, shape = self.iteration.dtype, self.ridge.shape
+        vectors = right.to(dtype).expand(shape), body.to(dtype), point.to(dtype).expand(shape)
+        reals = self.ridge, self.balance, self.weights, threshold
+        system = *(part.to(real_dtype(dtype)) for part in reals), *self.iteration.arguments
         solution, unfinished = fused_conjugate_gradients(
-            right, body, point, *system, relative, steps or conjugate_gradients.MOST_STEPS
+            *vectors, *system, relative, steps or conjugate_gradients.MOST_STEPS
         )
         if steps is None and unfinished.any():
             on_failure()

@@ -109,3 +109,17 @@ def test_every_operator_keeps_its_schema_and_has_the_shapes_of_its_meta_kernel()
 def test_a_kernel_leaves_the_processors_handling_of_tiny_numbers_as_it_was():
     ot.QAM(16).denoise(torch.ones(3) + 0j, 0.1)
     assert torch.tensor(1e-30) * 1e-10 > 0
+
+
+@pytest.mark.parametrize("solver", ["banded", "cg"])
+def test_the_unchecked_step_broadcasts_its_arguments_and_refuses_wrong_sizes(solver):
+    link = ot.Link(ot.Grid(8, 4, "cp", 2))
+    paths = ot.RandomPaths(2, 2, 1).sample(link.grid, 3)
+    step = ot.Equalizer(link.operator(paths), 0.1, solver=solver).pooled_step
+    body, mean = torch.randn(2, 1, 32, dtype=torch.complex64)
+    expected = step(body.repeat(3, 1), mean.repeat(3, 1), torch.ones(3, 1))[0]
+    found = step(body, mean, torch.ones(1, 1, dtype=torch.float64))[0]
+    assert (found - expected).abs().max() < 1e-4
+    for wrong in [(body.repeat(1, 2), mean), (body, mean.repeat(1, 2))]:
+        with pytest.raises(RuntimeError, match="size"):
+            step(*wrong, torch.ones(3, 1))

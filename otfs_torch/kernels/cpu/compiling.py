@@ -10,6 +10,8 @@ from typing import Any
 
 import numba
 
+from otfs_torch.kernels.operators import VECTOR_BYTES
+
 # Only fused multiply-adds: the other fast-math flags would lose a NaN.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
 
@@ -27,7 +29,7 @@ def compiled(name: str, precision: str) -> Callable[..., Any]:
     function = types.FunctionType(source.__code__, source.__globals__)
     # Numba names its cache files after this. It would miss a change in another file, and two
     # processes that add different precisions to one index at once can mix them up.
-    function.__qualname__ = f"{entry}_{precision}_{_digest()}"
+    function.__qualname__ = f"{entry}_{precision}_{VECTOR_BYTES}_{_digest()}"
     kernel = numba.njit(function, nogil=True, **_OPTIONS)
     # With no folder to write to, each process compiles anew.
     with contextlib.suppress(RuntimeError):
