@@ -27,6 +27,7 @@ def uses_kernels(like: Tensor) -> bool:
         like.device.type == "cpu"
         and like.numel() > 0
         and os.environ.get("OTFS_TORCH_KERNELS") != "0"
+        and os.environ.get("NUMBA_DISABLE_JIT", "0") in ("0", "")
         and not (torch.compiler.is_exporting() or torch.jit.is_tracing())
         and not torch._C._are_functorch_transforms_active()  # noqa: SLF001
         and forward_ad._current_level < 0  # noqa: SLF001
@@ -92,9 +93,9 @@ def define_gradient(operator: Any, backward: Callable[..., Any], plain: Callable
 @functools.cache
 def _compiled(source: str, dtype: torch.dtype) -> Callable[..., Any]:
     # Numba takes longer to import than all of this package.
-    from otfs_torch.kernels.cpu.compiling import compiled
+    from otfs_torch.kernels.cpu.compiling import Kernel
 
-    return compiled(source, f"f{8 * dtype.itemsize}")
+    return Kernel(source, f"f{8 * dtype.itemsize}")
 
 
 def _as_array(value: Any, real: torch.dtype) -> Any:

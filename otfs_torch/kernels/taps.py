@@ -20,6 +20,9 @@ def fuses_taps(signal: Tensor, gains: Tensor) -> bool:
 def fused_taps(signal: Tensor, gains: Tensor, lags: Sequence[int], adjoint: bool) -> Tensor:
     """`shift_and_add` or its adjoint, where `fuses_taps`."""
     length = signal.shape[-1]
+    if torch.is_grad_enabled() and (signal.requires_grad or gains.requires_grad):
+        # The backward pass keeps it, and the caller may write to its own.
+        signal = signal.clone()
     if gains.shape[0] != 1 or signal.ndim == 1:
         signal = signal.expand(*signal.shape[:-2], gains.shape[0], length)
     result: Tensor = _KERNEL(signal.reshape(-1, length), gains, _within(lags, length), adjoint)

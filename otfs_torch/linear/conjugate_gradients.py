@@ -8,6 +8,7 @@ from torch import Tensor
 
 from otfs_torch._checks import is_readable, read_interval
 from otfs_torch._tensors import inner
+from otfs_torch.linear.first_order import first_order
 
 # Ends a solve that does not converge, which then warns.
 MOST_STEPS = 1000
@@ -87,11 +88,12 @@ def with_implicit_gradient(
 class _SolveOnBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, residual: Tensor, solve: Callable[[Tensor], Tensor]) -> Tensor:
-        ctx.solve = solve
-        return torch.zeros_like(residual)
+        ctx.solve, zeros = solve, torch.zeros_like(residual)
+        ctx.save_for_backward(zeros)
+        return zeros
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         # A confident frame's gradient is so small that its square would underflow in the solver.
         pairs = torch.view_as_real(gradient.resolve_conj())

@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch._checks import is_capturing, is_traced
 from otfs_torch._tensors import matmul
 from otfs_torch.linear.factors import dense, invert_blocks
+from otfs_torch.linear.first_order import first_order
 from otfs_torch.linear.operator import LinkOperator, check_columns
 from otfs_torch.linear.solver import SMALLEST_PRECISION, Solver, Stopping
 
@@ -92,7 +93,7 @@ class _Step(torch.autograd.Function):
         return point + bias, precision
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
+    @first_order
     def backward(ctx: Any, of_estimate: Tensor, of_precision: Tensor) -> tuple[Tensor | None, ...]:
         images, inverse, residual, step, point, bias, *rest = ctx.saved_tensors
         noise_var, is_exact, variance, precision = rest

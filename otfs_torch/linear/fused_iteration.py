@@ -131,6 +131,6 @@ class FusedSystem:
         solution, unfinished = fused_conjugate_gradients(
             *vectors, *system, relative, steps or conjugate_gradients.MOST_STEPS
         )
-        if steps is None and unfinished.any():
+        if steps is None and is_readable(unfinished) and unfinished.any():
             on_failure()
         return self.symbols.from_tone_basis(solution)

@@ -19,7 +19,7 @@ import sys, torch, otfs_torch as ot
 assert "numba" not in sys.modules
 print(float(ot.QAM(4).demap(torch.ones(1) + 0j, 1.0)[0]))
 from otfs_torch.kernels.operators import _compiled
-print(len(_compiled("posteriors.posterior_llrs", torch.float32).stats.cache_hits))
+print(len(_compiled("posteriors.posterior_llrs", torch.float32).dispatcher.stats.cache_hits))
 """
 
 
@@ -43,6 +43,54 @@ def test_a_kernel_is_compiled_on_its_first_call_and_then_read_from_the_cache(tmp
     for hits in (0, 1):
         printed = subprocess.check_output([sys.executable, "-c", FIRST_CALL], env=env).split()
         assert (float(printed[0]), int(printed[1])) == (pytest.approx(-(8**0.5)), hits)
+    next(tmp_path.rglob("*.nbi")).write_bytes(b"")
+    damaged = subprocess.run([sys.executable, "-c", FIRST_CALL], env=env, capture_output=True)
+    assert damaged.stdout.split() == [printed[0], b"0"]
+    assert f"delete the .nbi files in {tmp_path}".encode() in damaged.stderr
+
+
+def test_plain_pytorch_runs_where_numba_is_switched_off(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    with KernelLog() as log:
+        Receiver()(*_inputs())
+    assert not log.names
+
+
+def test_the_channel_does_not_keep_the_callers_waveform():
+    grid, gain = ot.Grid(8, 4, "cp", 2), torch.ones(1, requires_grad=True)
+    waveform = torch.ones(2, 40) + 0j
+    received = ot.DDChannel(grid)(waveform, ot.Paths(gain, torch.tensor([0]), torch.tensor([0])))
+    waveform.zero_()
+    assert torch.autograd.grad(received.real.sum(), gain)[0] == 80
+
+
+def test_a_certain_symbol_passes_no_gradient():
+    symbols = torch.randn(50, dtype=torch.complex64, requires_grad=True)
+    ot.QAM(16).denoise(symbols, 0.0)[0].real.sum().backward()
+    assert not symbols.grad.any()
+
+
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_the_fused_iterations_backward_pass_can_be_batched():
+    link = ot.Link(ot.Grid(8, 4, "cp", 2), detector=ot.LMMSEDetector(solver="cg"))
+    _, received, paths, noise_var = send(link, ot.RandomPaths(2, 2, 1), 2, 10)
+    llr = link.receive(received.requires_grad_(), paths, noise_var)
+
+    def row(weights):
+        return torch.autograd.grad(llr, received, weights, retain_graph=True)[0]
+
+    weights = torch.randn(3, *llr.shape)
+    assert torch.allclose(torch.vmap(row)(weights), torch.stack(list(map(row, weights))), atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", ["cg", "blocks", "dense"])
+def test_a_second_derivative_is_refused_where_it_would_be_wrong(solver):
+    link = ot.Link(ot.Grid(8, 4, "cp", 2), detector=ot.LMMSEDetector(solver=solver))
+    _, received, paths, _ = send(link, ot.RandomPaths(2, 2, 1), 2, 10)
+    with pytest.raises(RuntimeError, match="differentiate twice"):
+        torch.autograd.functional.hessian(
+            lambda noise_var: link.receive(received, paths, noise_var).sum(), torch.tensor(0.1)
+        )
 
 
 def test_the_main_jobs_training_step_runs_on_the_kernels():

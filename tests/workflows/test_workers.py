@@ -252,6 +252,24 @@ def test_by_default_own_code_with_state_stays_in_the_caller(monkeypatch, capsys,
 
 
 @needs_fork
+@pytest.mark.parametrize("kind", ["hook", "module"])
+def test_what_a_hook_or_a_module_of_the_users_collects_is_whole(monkeypatch, kind):
+    monkeypatch.setattr(workers, "default_workers", lambda: 2)
+    mine, detector = types.ModuleType("mine"), ot.OneTapDetector()
+    mine.frames = []
+    if kind == "hook":
+        detector.register_forward_hook(lambda _, inputs, __: mine.frames.extend(inputs[0]))
+    else:
+
+        def detector(y, *arguments):
+            mine.frames.extend(y)
+            return ONE_TAP(y, *arguments)
+
+    benchmark(scenario(), {"mine": detector}, **SMALL)
+    assert len(mine.frames) >= SMALL["frames"]
+
+
+@needs_fork
 def test_a_killed_worker_is_an_error_and_the_others_end():
     def die():
         Path(f"worker-{os.getpid()}").touch()

@@ -64,6 +64,12 @@ def _own_parts(runner: BatchRunner, name: str) -> Iterator[object]:
     for part in (system, *system.link.modules(), system.link.detector, runner.scenario.channel):
         if not type(part).__module__.startswith(("otfs_torch.", "torch.")):
             yield part
+    # torch has no public list of hooks.
+    every = torch.nn.modules.module
+    for hooks in (every._global_forward_pre_hooks, every._global_forward_hooks):  # noqa: SLF001
+        yield from hooks.values()
+    for module in system.link.modules():
+        yield from (*module._forward_pre_hooks.values(), *module._forward_hooks.values())  # noqa: SLF001
 
 
 def _fingerprint(parts: list[object]) -> bytes | None:
@@ -84,14 +90,13 @@ class _StatePickler(pickle.Pickler):
         if item is str or not isinstance(item, (types.FunctionType, types.ModuleType, type)):
             return NotImplemented
         # As the state, it is written after `item` is memoised, which ends any cycle.
-        if not isinstance(item, types.ModuleType) and _is_users(item):
+        if not isinstance(item, types.ModuleType) and _is_users(str(item.__module__)):
             return str, (), _reached_by(item)
         return str, ()
 
 
-def _is_users(item: types.FunctionType | type) -> bool:
-    """Whether `item` is a function or class from outside Python and its installed packages."""
-    module = str(item.__module__)
+def _is_users(module: str) -> bool:
+    """Whether the module of this name is from outside Python and its installed packages."""
     if module.partition(".")[0] in ("otfs_torch", *sys.stdlib_module_names):
         return False
     file = str(getattr(sys.modules.get(module), "__file__", ""))
@@ -102,9 +107,13 @@ def _reached_by(item: types.FunctionType | type) -> list[object]:
     if isinstance(item, type):
         plain = (types.FunctionType, int, float, list, dict, set, Tensor)
         return [item.__bases__, [each for each in vars(item).values() if isinstance(each, plain)]]
+    names = list(_names_in(item.__code__))
+    found = [cell.cell_contents for cell in item.__closure__ or ()]
+    found += [item.__globals__.get(name, sys.modules.get(name)) for name in names]
+    modules = [each for each in found if isinstance(each, types.ModuleType)]
     return [
-        [cell.cell_contents for cell in item.__closure__ or ()],
-        [item.__globals__.get(name) for name in _names_in(item.__code__)],
+        found,
+        [vars(each).get(name) for each in modules if _is_users(each.__name__) for name in names],
         item.__defaults__,
         vars(item),
     ]

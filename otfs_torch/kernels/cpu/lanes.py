@@ -157,7 +157,7 @@ def _exp(builder: Any, a: Parts) -> Parts:
     """2ᵏ·exp(r) with |r| ≤ ln(2)/2, by a Taylor series that is exact to rounding."""
     kind = a[0].type
     (whole, mantissa, bias), each = _format(kind), partial(_each, kind)
-    # Results stop at the square root of the smallest number, so that their products stay normal.
+    # Below the square root of the smallest number results are 0, so that products stay normal.
     lowest = [each(-bias * math.log(2) / 2)]
     (x,) = _choose(builder, lowest, a, lowest, a)
     # Adding this leaves the rounded k, plus the exponent's bias, in the lowest bits.
@@ -166,7 +166,8 @@ def _exp(builder: Any, a: Parts) -> Parts:
     rest = _sub(builder, x, _mul(builder, builder.fsub(shifted, rounding), each(math.log(2))))
     series = _polynomial(builder, rest, [1 / math.factorial(n) for n in range(mantissa // 5 + 4)])
     scale = builder.shl(builder.bitcast(shifted, whole), _each(whole, mantissa))
-    return [builder.fmul(series, builder.bitcast(scale, kind))]
+    result = builder.fmul(series, builder.bitcast(scale, kind))
+    return _choose(builder, lowest, a, [each(0.0)], [result])
 
 
 conj = _unary(lambda builder, a: [a[0], builder.fneg(a[1])])
