@@ -264,8 +264,8 @@ class NeuralDetector(EPLoop):
             equalizer.spread(part).expand(estimate.shape)
             for part in (state.linear.precision, state.variance)
         )
-        if equalizer.solver.covariance is not None:
-            edges = exact_edges(equalizer.solver.covariance, self.graph_neighbours)
+        if (covariance := equalizer.solver.covariance) is not None:
+            edges = exact_edges(covariance, self.graph_neighbours)
         else:
             # E symbols on one observation give each of them E·(E − 1) neighbours in all.
             count = math.ceil(0.5 + math.sqrt(self.graph_neighbours + 0.25))
