@@ -197,6 +197,11 @@ def take_frames(values: Tensor, frames: Tensor) -> Tensor:
     return values if values.shape[0] == 1 else values.index_select(0, frames)
 
 
+def gram_jitter(like: Tensor) -> float:
+    """A share of the diagonal, so that rounding in a Gram matrix cannot make it indefinite."""
+    return 4 * torch.finfo(like.dtype).eps
+
+
 def cholesky_factor(matrix: Tensor) -> Tensor:
     """L with L·Lᴴ = `matrix` `[..., n, n]`, with no host read. Where that fails, L is NaN."""
     factor, failed = torch.linalg.cholesky_ex(widened(matrix))

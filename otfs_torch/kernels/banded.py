@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from otfs_torch._tensors import gather, hermitian_inverse, matmul, real_dtype, scatter
+from otfs_torch._tensors import gather, gram_jitter, hermitian_inverse, matmul, real_dtype, scatter
 from otfs_torch.kernels.operators import define, define_gradient, uses_kernels
 
 _INPUTS = (
@@ -25,10 +25,8 @@ def banded_lmmse(
     `order` lists the unknown samples so that those within the lags' span of each other are at most
     twice that span apart. The other samples are 0, in `mean` and in the results.
     """
-    # Rounding in the Gram matrix must not make it indefinite.
-    jitter = 4 * torch.finfo(ridge.dtype).eps
     solve = _KERNEL if uses_kernels(body) else _plain
-    return solve(taps, body, mean, ridge, order, list(lags), jitter)
+    return solve(taps, body, mean, ridge, order, list(lags), gram_jitter(ridge))
 
 
 def _plain(

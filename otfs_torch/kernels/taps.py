@@ -25,14 +25,14 @@ def fused_taps(signal: Tensor, gains: Tensor, lags: Sequence[int], adjoint: bool
         signal = signal.clone()
     if gains.shape[0] != 1 or signal.ndim == 1:
         signal = signal.expand(*signal.shape[:-2], gains.shape[0], length)
-    result: Tensor = _KERNEL(signal.reshape(-1, length), gains, _within(lags, length), adjoint)
+    result: Tensor = _KERNEL(signal.reshape(-1, length), gains, clipped_lags(lags, length), adjoint)
     return result.view(signal.shape)
 
 
 def shift_and_add(signal: Tensor, gains: Tensor, lags: Sequence[int]) -> Tensor:
     """`r[i] = Σ_j gains[j,i]·s[i − lags[j]]` for `[..., B, T]` and `[B, L, T]`. A B may be 1."""
     length = signal.shape[-1]
-    lags = _within(lags, length)
+    lags = clipped_lags(lags, length)
     before = max(0, *lags)
     padded = pad(signal, (before, -min(0, *lags)))
     shifted = [padded[..., before - lag : before - lag + length] for lag in lags]
@@ -50,7 +50,8 @@ def reversed_gains(gains: Tensor, lags: Sequence[int]) -> Tensor:
     return torch.stack([row.roll(-lag, -1) for lag, row in rows], 1).conj().resolve_conj()
 
 
-def _within(lags: Sequence[int], length: int) -> list[int]:
+def clipped_lags(lags: Sequence[int], length: int) -> list[int]:
+    """No further from 0 than the signal is long, past which a lag passes nothing."""
     return [max(-length, min(length, lag)) for lag in lags]
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_traced
-from otfs_torch._tensors import hermitian_inverse, matmul, power, take_frames
+from otfs_torch._tensors import gram_jitter, hermitian_inverse, matmul, power, take_frames
 from otfs_torch.kernels.blocks import PackedInverses, fused_inverses, fuses_inverses
 from otfs_torch.kernels.operators import uses_kernels
 from otfs_torch.linear.operator import LinkOperator, check_columns
@@ -75,7 +75,7 @@ def invert_blocks(
     inverse: Tensor | PackedInverses
     needs_graph = torch.is_grad_enabled() and (gram.requires_grad or ridge.requires_grad)
     if not needs_graph and fuses_inverses(gram):
-        inverse, gain, diagonal = fused_inverses(gram, by_block, _jitter(ridge))
+        inverse, gain, diagonal = fused_inverses(gram, by_block, gram_jitter(ridge))
         precision = gain.clamp_min(0) / diagonal
     else:
         inverse, precision = (_invert if is_traced() else _Invert.apply)(gram, by_block)
@@ -90,14 +90,9 @@ def dense(matrices: Tensor | PackedInverses) -> Tensor:
     return matrices if isinstance(matrices, Tensor) else matrices.dense()
 
 
-def _jitter(like: Tensor) -> float:
-    """A share of the diagonal, so that rounding in the Gram matrix cannot make it indefinite."""
-    return 4 * torch.finfo(like.dtype).eps
-
-
 def _invert(gram: Tensor, ridge: Tensor) -> tuple[Tensor, Tensor]:
     """C = (gram + diag(ridge))⁻¹ and 1/C_ii − ridge_i."""
-    jitter = _jitter(ridge) * gram.diagonal(dim1=-2, dim2=-1).real.detach()
+    jitter = gram_jitter(ridge) * gram.diagonal(dim1=-2, dim2=-1).real.detach()
     inverse = hermitian_inverse(gram + torch.diag_embed((ridge + jitter).to(gram.dtype)))
     diagonal = inverse.diagonal(dim1=-2, dim2=-1).real
     # Each form of the gain cancels where the other is accurate.

@@ -12,6 +12,7 @@ from otfs_torch._tensors import tones as roots_of_unity
 from otfs_torch.channel.response import ShiftResponse
 from otfs_torch.kernels.iteration import fused_conjugate_gradients
 from otfs_torch.kernels.operators import VECTOR_BYTES, lane_count, uses_kernels
+from otfs_torch.kernels.taps import clipped_lags
 from otfs_torch.linear import conjugate_gradients
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.preconditioner import OneTapInverse
@@ -38,7 +39,7 @@ class FusedIteration:
         self.symbols, self.stopping, self.rotates = operator.symbols, stopping, tones.rotates
         self.dtype, dual = dtype, self.symbols.dual().as_tones()
         assert dual is not None
-        lags = [max(-grid.num_samples, min(grid.num_samples, lag)) for lag in response.lags]
+        lags = clipped_lags(response.lags, grid.num_samples)
         cells = torch.arange(grid.num_cells, device=operator.device)
         sources = operator.layout.send(cells.to(torch.complex128)).real.long()
         ones = cells.new_ones(1, len(tones.positions), dtype=dtype) * tones.length**-0.5

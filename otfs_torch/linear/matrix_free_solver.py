@@ -45,9 +45,8 @@ class MatrixFreeSolver(IterativeSolver):
             threshold = threshold.masked_fill(skipped, torch.inf)
         if self._fused is not None and (system := self._fused.system(self._powers, ridge)):
             step = system.step(body, mean, guess, threshold)
-            return unbiased(
-                mean, self._with_gradient(body, mean, step, ridge, system), gain
-            ), precision
+            step = self._with_gradient(body, mean, step, ridge, system)
+            return unbiased(mean, step, gain), precision
         # A ridge for each delay row is diagonal in time too, so the modulator's FFTs drop out.
         samples = self.symbols.in_samples()
         with torch.no_grad():
