@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch._checks import is_traced
 from otfs_torch._tensors import real_dtype
-from otfs_torch.kernels.operators import define, lane_count, uses_kernels
+from otfs_torch.kernels.operators import define, fills_half_a_vector, lane_count, uses_kernels
 
 # A vector of wider matrices leaves the cache, and LAPACK is then about as fast.
 _WIDEST = 192
@@ -45,7 +45,7 @@ class PackedInverses:
 
 def fuses_inverses(gram: Tensor) -> bool:
     """Whether `[B, blocks, n, n]` are small enough, and fill at least half a vector."""
-    is_enough = 2 * gram.shape[0] * gram.shape[1] >= lane_count(gram)
+    is_enough = fills_half_a_vector(gram.shape[0] * gram.shape[1], gram)
     return uses_kernels(gram) and not is_traced() and gram.shape[-1] <= _WIDEST and is_enough
 
 

@@ -12,8 +12,11 @@ from torch.autograd import forward_ad
 
 from otfs_torch._tensors import complex_dtype, real_dtype
 
-# The widest x86 registers. With half of this, AVX-512 takes 1.4 times as long over a band.
-VECTOR_BYTES = 64
+# Links choose their path by this, so that it is the same on every processor.
+WIDEST_VECTOR_BYTES = 64
+# One register. With half of one, AVX-512 takes 1.4 times as long over a band, and with two, AVX2
+# takes 1.2 times as long.
+VECTOR_BYTES = WIDEST_VECTOR_BYTES if torch.backends.cpu.get_cpu_capability() == "AVX512" else 32
 _LIBRARY = torch.library.Library("otfs_torch", "DEF")
 
 
@@ -37,6 +40,11 @@ def uses_kernels(like: Tensor) -> bool:
 def lane_count(like: Tensor) -> int:
     """How many problems a kernel solves side by side."""
     return VECTOR_BYTES // real_dtype(like.dtype).itemsize
+
+
+def fills_half_a_vector(problems: int, like: Tensor) -> bool:
+    """Whether so many problems are worth a kernel that solves a whole vector of them."""
+    return 2 * problems * real_dtype(like.dtype).itemsize >= WIDEST_VECTOR_BYTES
 
 
 def define(source: str, schema: str, allocate: Callable[..., Sequence[Tensor]]) -> Any:

@@ -11,7 +11,7 @@ from otfs_torch._tensors import real_dtype
 from otfs_torch._tensors import tones as roots_of_unity
 from otfs_torch.channel.response import ShiftResponse
 from otfs_torch.kernels.iteration import fused_conjugate_gradients
-from otfs_torch.kernels.operators import VECTOR_BYTES, lane_count, uses_kernels
+from otfs_torch.kernels.operators import WIDEST_VECTOR_BYTES, fills_half_a_vector, uses_kernels
 from otfs_torch.kernels.taps import clipped_lags
 from otfs_torch.linear import conjugate_gradients
 from otfs_torch.linear.operator import LinkOperator
@@ -65,8 +65,8 @@ class FusedIteration:
         response, cells = operator.response, operator.grid.num_cells
         if not (uses_kernels(like) and is_readable(like) and isinstance(response, ShiftResponse)):
             return None
-        memory = 2 * VECTOR_BYTES * (len(response.lags) + _VECTORS_PER_CELL) * cells
-        is_worthwhile = cells <= _MOST_CELLS_ALONE or 2 * operator.num_frames >= lane_count(like)
+        memory = 2 * WIDEST_VECTOR_BYTES * (len(response.lags) + _VECTORS_PER_CELL) * cells
+        is_worthwhile = cells <= _MOST_CELLS_ALONE or fills_half_a_vector(operator.num_frames, like)
         is_smooth = pow(_SMALL_PRIMES, cells.bit_length(), cells) == 0
         fits = is_smooth and memory <= _MOST_BYTES and operator.layout.has_plain_frame
         if fits and is_worthwhile:

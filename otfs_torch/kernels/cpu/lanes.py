@@ -78,6 +78,13 @@ def _binary(emit: Callable[..., Parts], parts: int | None = None) -> Any:
     return intrinsic(lambda _, left, right: _lanewise(emit, parts, left, right))
 
 
+def _partwise(emit: Callable[..., Parts]) -> Callable[..., Parts]:
+    """`emit` for real values, applied to the real parts and to the imaginary parts."""
+    return lambda builder, *values: [
+        emit(builder, *([part] for part in parts))[0] for parts in zip(*values, strict=True)
+    ]
+
+
 def _arithmetic(name: str) -> Callable[..., Any]:
     return lambda builder, left, right: getattr(builder, name)(left, right, flags=["contract"])
 
@@ -175,11 +182,14 @@ times_j = _unary(lambda builder, a: [builder.fneg(a[1]), a[0]])
 real = _unary(lambda builder, a: a[:1], 1)
 imag = _unary(lambda builder, a: a[1:], 1)
 sqrt = _unary(lambda builder, a: [_call(builder, "sqrt", a[0])])
-exp = _unary(_exp)  # Of values up to 0.
-log = _unary(_log)  # Of normal numbers above 0.
 pair = _binary(lambda builder, a, b: [a[0], b[0]], 2)  # a + j·b
 dot = _binary(_dot, 1)  # Re(conj(a)·b)
-maximum = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))
+# These take a complex value as two real ones, such as a symbol's I and Q.
+exp = _unary(_partwise(_exp))  # Of values up to 0.
+log = _unary(_partwise(_log))  # Of normal numbers above 0.
+maximum = _binary(_partwise(lambda builder, a, b: _choose(builder, a, b, a, b)))
+times = _binary(_partwise(_product))
+over = _binary(_partwise(lambda builder, a, b: [_div(builder, *a, *b)]))
 
 
 @intrinsic

@@ -4,7 +4,7 @@ With `by_axis`, `points` are the real levels of a square constellation, and I an
 """
 
 from otfs_torch.kernels.cpu.compiling import inner
-from otfs_torch.kernels.cpu.lanes import dot, exp, imag, log, maximum, pair, real, total, zero
+from otfs_torch.kernels.cpu.lanes import dot, exp, imag, log, maximum, over, pair, real, times, total, zero
 from otfs_torch.kernels.cpu.memory import (
     Array,
     Pointer,
@@ -49,6 +49,34 @@ def _moments(shares: Pointer, points: Pointer, order: int, origin: Value) -> tup
 
 
 @inner
+def _score_axes(
+    logits: Pointer, levels: Pointer, order: int, weighted: Value, precision: Value
+) -> None:
+    """The logits of I as real parts and those of Q as imaginary ones, so that neither waits."""
+    both = pair(precision, precision)
+    for i in range(order):
+        level = levels[i].real
+        logits[i] = weighted * (level + level) - both * (level * level)
+
+
+@inner
+def _axis_moments(shares: Pointer, levels: Pointer, order: int) -> tuple[Value, Value]:
+    """Of the logits that `_score_axes` left in `shares`."""
+    largest, summed, mean, variance = shares[0], zero(shares), zero(shares), zero(shares)
+    for i in range(1, order):
+        largest = maximum(largest, shares[i])
+    for i in range(order):
+        shares[i] = share = exp(shares[i] - largest)
+        summed, mean = summed + share, mean + share * levels[i].real
+    scale = pair(1 / real(summed), 1 / imag(summed))
+    mean = times(mean, scale)
+    for i in range(order):
+        away = mean - complex(levels[i].real, levels[i].real)
+        variance += times(shares[i], times(away, away))
+    return mean, dot(variance, scale)
+
+
+@inner
 def _axis(value: Value, axis: int, by_axis: bool) -> Value:
     if not by_axis:
         return value
@@ -65,14 +93,15 @@ def posterior_moments(
 ) -> None:
     size, order = len(weighted), len(points)
     memory, mode = workspace(order), flush_denormals()
-    origin, shares = zero(complex_lanes(memory, mean)), real_lanes(complex_lanes(memory, mean))
+    shares = complex_lanes(memory, mean)
     for at in range(0, size, lane_count(weighted)):
         given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
-        centre, spread = origin, real(origin)
-        for axis in range(1 + by_axis):
-            _score(shares, entries(points), order, _axis(given, axis, by_axis), sureness)
-            first, second = _moments(shares, entries(points), order, origin)
-            centre, spread = _joined(centre, first, axis), spread + second
+        if by_axis:
+            _score_axes(shares, entries(points), order, given, sureness)
+            centre, spread = _axis_moments(shares, entries(points), order)
+        else:
+            _score(real_lanes(shares), entries(points), order, given, sureness)
+            centre, spread = _moments(real_lanes(shares), entries(points), order, zero(shares))
         store(entries(mean), at, size, centre)
         store(entries(variance), at, size, spread)
     restore(mode)
@@ -135,24 +164,28 @@ def _log_odds(logits: Pointer, order: int, bit: int) -> Value:
         if not i & bit:
             zeros += exp(logits[i] - of_zero)
             ones += exp(logits[i + bit] - of_one)
-    return of_one - of_zero + log(ones / zeros)
+    return of_one - of_zero + log(over(ones, zeros))
 
 
 def posterior_llrs(
     weighted: Array, precision: Array, points: Array, by_axis: bool, llrs: Array
 ) -> None:
     (size, bits), order, width = llrs.shape, len(points), lane_count(weighted)
-    memory, axes = workspace(order + bits), 1 + by_axis
-    logits = real_lanes(complex_lanes(memory, weighted))
+    memory = workspace(order + bits)
+    logits = complex_lanes(memory, weighted)
     found = logits + order
     for at in range(0, size, width):
         given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
-        for axis in range(axes):
-            _score(logits, entries(points), order, _axis(given, axis, by_axis), sureness)
-            for place in range(bits // axes):
-                found[place * axes + axis] = _log_odds(logits, order, order >> (place + 1))
+        if by_axis:
+            _score_axes(logits, entries(points), order, given, sureness)
+            for place in range(bits // 2):
+                found[place] = _log_odds(logits, order, order >> (place + 1))
+        else:
+            _score(real_lanes(logits), entries(points), order, given, sureness)
+            for bit in range(bits):
+                real_lanes(found)[bit] = _log_odds(real_lanes(logits), order, order >> (bit + 1))
         for bit in range(bits):
-            source, target = numbers(found + bit), entries(llrs) + (at * bits + bit)
+            source, target = numbers(found) + bit * width, entries(llrs) + (at * bits + bit)
             for lane in range(min(width, size - at)):
                 target[lane * bits] = source[lane]
     keep(memory)
