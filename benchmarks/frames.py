@@ -28,4 +28,4 @@ def frames_for(
 
 
 def count_errors(llr: Tensor, bits: Tensor) -> int:
-    return int(((llr > 0) != bits).sum())
+    return int(((llr > 0) != bits).count_nonzero())

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import otfs_torch as ot
 from otfs_torch import experiments
+from otfs_torch.kernels.operators import VECTOR_BYTES
 
 FIRST_CALL = """
 import sys, torch, otfs_torch as ot
@@ -20,6 +21,18 @@ assert "numba" not in sys.modules
 print(float(ot.QAM(4).demap(torch.ones(1) + 0j, 1.0)[0]))
 from otfs_torch.kernels.operators import _compiled
 print(len(_compiled("posteriors.posterior_llrs", torch.float32).dispatcher.stats.cache_hits))
+"""
+
+AT_WIDTH = """
+import sys, torch, otfs_torch as ot
+from otfs_torch.kernels import operators
+operators.VECTOR_BYTES = int(sys.argv[1])
+received, *parts = torch.load(sys.argv[2])
+found = {}
+for solver in ("banded", "cg"):
+    link = ot.Link(ot.Grid(16, 9, "cp", 2), ot.QAM(16), ot.EPDetector(3, solver=solver))
+    found[solver] = link.receive(received, ot.Paths(*parts), 0.05)
+torch.save(found, sys.argv[2])
 """
 
 
@@ -47,6 +60,21 @@ def test_a_kernel_is_compiled_on_its_first_call_and_then_read_from_the_cache(tmp
     damaged = subprocess.run([sys.executable, "-c", FIRST_CALL], env=env, capture_output=True)
     assert damaged.stdout.split() == [printed[0], b"0"]
     assert f"delete the .nbi files in {tmp_path}".encode() in damaged.stderr
+
+
+def test_the_vectors_of_another_processor_give_the_same_llrs(tmp_path):
+    torch.manual_seed(0)
+    link, file = ot.Link(ot.Grid(16, 9, "cp", 2), ot.QAM(16)), tmp_path / "frames.pt"
+    paths = ot.RandomPaths(3, 2, 1).sample(link.grid, 19)
+    sent = link.transmit(torch.randint(2, (19, link.num_bits)))
+    received = ot.DDChannel(link.grid)(sent, paths, 0.05)
+    torch.save([received, paths.gain, paths.delay, paths.doppler], file)
+    other = 32 if VECTOR_BYTES == 64 else 64
+    subprocess.run([sys.executable, "-c", AT_WIDTH, str(other), file], check=True)
+    for solver in ("banded", "cg"):
+        link.detector = ot.EPDetector(3, solver=solver)
+        ours, theirs = link.receive(received, paths, 0.05), torch.load(file)[solver]
+        assert ((ours - theirs).abs() / (1 + ours.abs())).max() < 1e-4
 
 
 def test_plain_pytorch_runs_where_numba_is_switched_off(monkeypatch):

@@ -11,7 +11,7 @@ CONSTELLATIONS = [ot.QAM(4), ot.QAM(16), ot.QAM(1024), ot.TrainableConstellation
 def _evidence(dtype, surest=-3):
     torch.manual_seed(0)
     variance = torch.logspace(surest, 1, 5, dtype=torch.float64).view(5, 1)
-    return torch.randn(5, 37, dtype=torch.complex128).to(dtype), variance.to(dtype.to_real())
+    return torch.randn(5, 67, dtype=torch.complex128).to(dtype), variance.to(dtype.to_real())
 
 
 @pytest.mark.parametrize(("dtype", "error"), [(torch.complex64, 3e-4), (torch.complex128, 1e-11)])

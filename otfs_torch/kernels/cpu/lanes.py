@@ -8,6 +8,7 @@ import math
 import operator
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 from typing import Any
 
 from llvmlite import ir
@@ -118,8 +119,8 @@ def _plus_product(builder: Any, total: Parts, a: Parts, b: Parts) -> Parts:
 
 
 def _choose(builder: Any, a: Parts, b: Parts, yes: Parts, no: Parts) -> Parts:
-    is_above = builder.fcmp_ordered(">", a[0], b[0])
-    return [builder.select(is_above, *pair) for pair in zip(yes, no, strict=True)]
+    tests = [builder.fcmp_ordered(">", *pair) for pair in zip(a, b, strict=True)]
+    return [builder.select(*parts) for parts in zip(cycle(tests), yes, no)]
 
 
 def _call(builder: Any, name: str, vector: Any) -> Any:
@@ -187,7 +188,7 @@ dot = _binary(_dot, 1)  # Re(conj(a)·b)
 # These take a complex value as two real ones, such as a symbol's I and Q.
 exp = _unary(_partwise(_exp))  # Of values up to 0.
 log = _unary(_partwise(_log))  # Of normal numbers above 0.
-maximum = _binary(_partwise(lambda builder, a, b: _choose(builder, a, b, a, b)))
+maximum = _binary(lambda builder, a, b: _choose(builder, a, b, a, b))
 times = _binary(_partwise(_product))
 over = _binary(_partwise(lambda builder, a, b: [_div(builder, *a, *b)]))
 
@@ -200,7 +201,7 @@ def plus_product(_: Any, total: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def where_above(_: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-    """`yes` in the lanes where a > b, and `no` in the others."""
+    """`yes` in the lanes where a > b, and `no` in the others; part by part if a is complex."""
     return _lanewise(_choose, None, a, b, yes, no)
 
 
@@ -209,6 +210,14 @@ def zero(_: Any, pointer: Any) -> Any:
     """0 in the type that `pointer` points to."""
     kind = pointer.dtype
     return kind(pointer), lambda context, *_: context.get_value_type(kind)(None)
+
+
+@intrinsic
+def ones(_: Any, pointer: Any) -> Any:
+    """1 in every part of the type that `pointer` points to."""
+    kind = pointer.dtype
+    parts = [_each(kind.vector, 1.0)] * kind.parts
+    return kind(pointer), lambda context, *_: context.get_value_type(kind)(parts)
 
 
 @intrinsic

@@ -4,7 +4,21 @@ With `by_axis`, `points` are the real levels of a square constellation, and I an
 """
 
 from otfs_torch.kernels.cpu.compiling import inner
-from otfs_torch.kernels.cpu.lanes import dot, exp, imag, log, maximum, over, pair, real, times, total, zero
+from otfs_torch.kernels.cpu.lanes import (
+    dot,
+    exp,
+    imag,
+    log,
+    maximum,
+    ones,
+    over,
+    pair,
+    real,
+    times,
+    total,
+    where_above,
+    zero,
+)
 from otfs_torch.kernels.cpu.memory import (
     Array,
     Pointer,
@@ -20,6 +34,9 @@ from otfs_torch.kernels.cpu.memory import (
     workspace,
 )
 from otfs_torch.kernels.cpu.runs import load, store
+
+# Vectors to a pass. One vector's steps wait for each other, and those of a run overlap.
+_RUN = 16
 
 
 @inner
@@ -60,19 +77,25 @@ def _score_axes(
 
 
 @inner
-def _axis_moments(shares: Pointer, levels: Pointer, order: int) -> tuple[Value, Value]:
-    """Of the logits that `_score_axes` left in `shares`."""
-    largest, summed, mean, variance = shares[0], zero(shares), zero(shares), zero(shares)
+def _subtract_largest(logits: Pointer, order: int) -> None:
+    largest = logits[0]
     for i in range(1, order):
-        largest = maximum(largest, shares[i])
+        largest = maximum(largest, logits[i])
     for i in range(order):
-        shares[i] = share = exp(shares[i] - largest)
-        summed, mean = summed + share, mean + share * levels[i].real
-    scale = pair(1 / real(summed), 1 / imag(summed))
+        logits[i] -= largest
+
+
+@inner
+def _axis_moments(weights: Pointer, levels: Pointer, order: int) -> tuple[Value, Value]:
+    """For the `weights` of I and of Q, which need not sum to 1."""
+    summed = mean = variance = zero(weights)
+    for i in range(order):
+        summed, mean = summed + weights[i], mean + weights[i] * levels[i].real
+    scale = over(ones(weights), summed)
     mean = times(mean, scale)
     for i in range(order):
-        away = mean - complex(levels[i].real, levels[i].real)
-        variance += times(shares[i], times(away, away))
+        away = mean - ones(weights) * levels[i].real
+        variance += times(weights[i], times(away, away))
     return mean, dot(variance, scale)
 
 
@@ -91,19 +114,28 @@ def _joined(so_far: Value, value: Value, axis: int) -> Value:
 def posterior_moments(
     weighted: Array, precision: Array, points: Array, by_axis: bool, mean: Array, variance: Array
 ) -> None:
-    size, order = len(weighted), len(points)
-    memory, mode = workspace(order), flush_denormals()
+    size, order, width = len(weighted), len(points), lane_count(weighted)
+    memory, mode = workspace(order * _RUN), flush_denormals()
     shares = complex_lanes(memory, mean)
-    for at in range(0, size, lane_count(weighted)):
-        given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
-        if by_axis:
-            _score_axes(shares, entries(points), order, given, sureness)
-            centre, spread = _axis_moments(shares, entries(points), order)
-        else:
-            _score(real_lanes(shares), entries(points), order, given, sureness)
-            centre, spread = _moments(real_lanes(shares), entries(points), order, zero(shares))
-        store(entries(mean), at, size, centre)
-        store(entries(variance), at, size, spread)
+    for first in range(0, size, _RUN * width):
+        run = range(first, min(size, first + _RUN * width), width)
+        for k, at in enumerate(run):
+            given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
+            if by_axis:
+                _score_axes(shares + k * order, entries(points), order, given, sureness)
+                _subtract_largest(shares + k * order, order)
+            else:
+                _score(real_lanes(shares + k * order), entries(points), order, given, sureness)
+        for index in range(len(run) * order if by_axis else 0):
+            shares[index] = exp(shares[index])
+        for k, at in enumerate(run):
+            own = shares + k * order
+            if by_axis:
+                centre, spread = _axis_moments(own, entries(points), order)
+            else:
+                centre, spread = _moments(real_lanes(own), entries(points), order, zero(own))
+            store(entries(mean), at, size, centre)
+            store(entries(variance), at, size, spread)
     restore(mode)
     keep(memory)
 
@@ -151,20 +183,25 @@ def posterior_moments_backward(
 
 
 @inner
+def _with_term(largest: Value, summed: Value, logit: Value, one: Value) -> tuple[Value, Value]:
+    """Adds `exp(logit)` to `summed·exp(largest)`."""
+    ratio = exp(where_above(logit, largest, largest - logit, logit - largest))
+    summed = where_above(logit, largest, times(summed, ratio) + one, summed + ratio)
+    return maximum(logit, largest), summed
+
+
+@inner
 def _log_odds(logits: Pointer, order: int, bit: int) -> Value:
     """Each side is summed under its own largest term, so that no LLR saturates."""
     of_zero, of_one = logits[0], logits[bit]
-    for i in range(order):
-        if not i & bit:
-            of_zero, of_one = maximum(of_zero, logits[i]), maximum(of_one, logits[i + bit])
     if order == 2:
         return of_one - of_zero
-    zeros = ones = zero(logits)
-    for i in range(order):
+    for_zero = for_one = one = ones(logits)
+    for i in range(1, order):
         if not i & bit:
-            zeros += exp(logits[i] - of_zero)
-            ones += exp(logits[i + bit] - of_one)
-    return of_one - of_zero + log(over(ones, zeros))
+            of_zero, for_zero = _with_term(of_zero, for_zero, logits[i], one)
+            of_one, for_one = _with_term(of_one, for_one, logits[i + bit], one)
+    return of_one - of_zero + log(over(for_one, for_zero))
 
 
 def posterior_llrs(

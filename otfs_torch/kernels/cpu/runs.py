@@ -35,6 +35,11 @@ def _window(builder: Any, kind: Lanes, pointer: Any, at: Any, size: Any) -> tupl
     return wide, builder.bitcast(builder.gep(pointer, [at]), wide.as_pointer()), inside
 
 
+def _is_whole(builder: Any, kind: Lanes, at: Any, size: Any) -> Any:
+    fits = builder.icmp_signed("<=", builder.add(at, at.type(kind.width)), size)
+    return builder.and_(builder.icmp_signed(">=", at, at.type(0)), fits)
+
+
 def _masked(builder: Any, name: str, result: Any, wide: Any, arguments: list[Any]) -> Any:
     kind = ir.FunctionType(result, [argument.type for argument in arguments])
     vector = f"v{wide.count}{wide.element.intrinsic_name}"
@@ -66,7 +71,12 @@ def store(_: Any, pointer: Any, at: Any, size: Any, value: Any) -> Any:
         parts = [builder.extract_value(values[3], part) for part in (0, kind.parts - 1)]
         order = _indices(n // kind.parts + n % kind.parts * kind.width for n in range(wide.count))
         woven = builder.shuffle_vector(*parts, order)
-        _masked(builder, "store", ir.VoidType(), wide, [woven, address, _INT32(1), inside])
+        # With AVX2, AMD's masked store is slow: it adds 15% to the denoiser's time.
+        with builder.if_else(_is_whole(builder, kind, *values[1:3]), likely=True) as (whole, cut):
+            with whole:
+                builder.store(woven, address, align=1)
+            with cut:
+                _masked(builder, "store", ir.VoidType(), wide, [woven, address, _INT32(1), inside])
         return context.get_dummy_value()
 
     return types.void(pointer, types.intp, types.intp, kind), generate
