@@ -48,13 +48,21 @@ def _score(logits: Pointer, points: Pointer, order: int, weighted: Value, precis
 
 
 @inner
+def _subtract_largest(logits: Pointer, order: int) -> None:
+    largest = logits[0]
+    for i in range(1, order):
+        largest = maximum(largest, logits[i])
+    for i in range(order):
+        logits[i] -= largest
+
+
+@inner
 def _moments(shares: Pointer, points: Pointer, order: int, origin: Value) -> tuple[Value, Value]:
     """Turns the logits in `shares` into probabilities. `origin` is a complex 0."""
-    largest, summed, mean, variance = shares[0], zero(shares), origin, zero(shares)
-    for i in range(1, order):
-        largest = maximum(largest, shares[i])
+    summed, mean, variance = zero(shares), origin, zero(shares)
+    _subtract_largest(shares, order)
     for i in range(order):
-        shares[i] = exp(shares[i] - largest)
+        shares[i] = exp(shares[i])
         summed += shares[i]
     scale = 1 / summed
     for i in range(order):
@@ -74,15 +82,6 @@ def _score_axes(
     for i in range(order):
         level = levels[i].real
         logits[i] = weighted * (level + level) - both * (level * level)
-
-
-@inner
-def _subtract_largest(logits: Pointer, order: int) -> None:
-    largest = logits[0]
-    for i in range(1, order):
-        largest = maximum(largest, logits[i])
-    for i in range(order):
-        logits[i] -= largest
 
 
 @inner
@@ -111,29 +110,38 @@ def _joined(so_far: Value, value: Value, axis: int) -> Value:
     return pair(real(so_far), real(value)) if axis else value
 
 
-def posterior_moments(
-    weighted: Array, precision: Array, points: Array, by_axis: bool, mean: Array, variance: Array
+@inner
+def _denoise_by_axis(
+    weighted: Array, precision: Array, levels: Array, mean: Array, variance: Array, shares: Pointer
 ) -> None:
-    size, order, width = len(weighted), len(points), lane_count(weighted)
-    memory, mode = workspace(order * _RUN), flush_denormals()
-    shares = complex_lanes(memory, mean)
+    size, order, width = len(weighted), len(levels), lane_count(weighted)
     for first in range(0, size, _RUN * width):
         run = range(first, min(size, first + _RUN * width), width)
         for k, at in enumerate(run):
             given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
-            if by_axis:
-                _score_axes(shares + k * order, entries(points), order, given, sureness)
-                _subtract_largest(shares + k * order, order)
-            else:
-                _score(real_lanes(shares + k * order), entries(points), order, given, sureness)
-        for index in range(len(run) * order if by_axis else 0):
+            _score_axes(shares + k * order, entries(levels), order, given, sureness)
+            _subtract_largest(shares + k * order, order)
+        for index in range(len(run) * order):
             shares[index] = exp(shares[index])
         for k, at in enumerate(run):
-            own = shares + k * order
-            if by_axis:
-                centre, spread = _axis_moments(own, entries(points), order)
-            else:
-                centre, spread = _moments(real_lanes(own), entries(points), order, zero(own))
+            centre, spread = _axis_moments(shares + k * order, entries(levels), order)
+            store(entries(mean), at, size, centre)
+            store(entries(variance), at, size, spread)
+
+
+def posterior_moments(
+    weighted: Array, precision: Array, points: Array, by_axis: bool, mean: Array, variance: Array
+) -> None:
+    size, order = len(weighted), len(points)
+    memory, mode = workspace(order * _RUN), flush_denormals()
+    shares = complex_lanes(memory, mean)
+    if by_axis:
+        _denoise_by_axis(weighted, precision, points, mean, variance, shares)
+    else:
+        for at in range(0, size, lane_count(weighted)):
+            given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
+            _score(real_lanes(shares), entries(points), order, given, sureness)
+            centre, spread = _moments(real_lanes(shares), entries(points), order, zero(shares))
             store(entries(mean), at, size, centre)
             store(entries(variance), at, size, spread)
     restore(mode)
