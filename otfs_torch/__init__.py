@@ -34,8 +34,11 @@ from otfs_torch.linear.couplings import Couplings
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link import Link
+from otfs_torch.modem.afdm import AFDM, OCDM
 from otfs_torch.modem.constellations import QAM, Constellation, TrainableConstellation
+from otfs_torch.modem.dft_s_ofdm import DFTsOFDM
 from otfs_torch.modem.layout import Layout
+from otfs_torch.modem.otsm import OTSM
 from otfs_torch.modem.pilots import EmbeddedPilot, Pilot, ScatteredPilot
 from otfs_torch.modem.pulses import raised_cosine_pulse
 from otfs_torch.modem.sparsity import BodyTaps
@@ -54,9 +57,12 @@ if TYPE_CHECKING:
     from otfs_torch.model_files import load_model, model_info, save_model
 
 __all__ = [
+    "AFDM",
     "ISFFT",
+    "OCDM",
     "OFDM",
     "OTFS",
+    "OTSM",
     "QAM",
     "SFFT",
     "BodyTaps",
@@ -69,6 +75,7 @@ __all__ = [
     "Constellation",
     "Couplings",
     "DDChannel",
+    "DFTsOFDM",
     "DataCells",
     "DelayProfile",
     "Demodulator",

@@ -32,11 +32,12 @@ from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link_parts import check_parts, default_estimator
 from otfs_torch.modem.constellations import QAM, Constellation
 from otfs_torch.modem.layout import Layout, whitened
+from otfs_torch.modem.named_waveforms import NAMED, checked_waveform
 from otfs_torch.modem.pilots import Pilot, is_plain_value
 from otfs_torch.modem.pulses import Pulse
 from otfs_torch.modem.superimposed import SuperimposedPilot, occupied_bins
 from otfs_torch.modem.symbol_map import DataCells, SymbolMap
-from otfs_torch.modem.waveforms import NAMED, Waveform, checked_waveform
+from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder
 
 
@@ -54,8 +55,8 @@ class Link(nn.Module):
         pilot: lets `receive` estimate the channel and the noise.
         estimator: how it does so. The default is `JointEstimator()` behind a `SuperimposedPilot`,
             and `LMMSEEstimator()` behind any other.
-        waveform: `"otfs"`, `"ofdm"` on the same subcarriers, symbols and cyclic prefix, or a
-            `Waveform`.
+        waveform: a `Waveform`, or `"otfs"`, `"ofdm"`, `"dft-s-ofdm"`, `"otsm"`, `"ocdm"` or
+            `"afdm"`. Each sends M·N symbols in the same bandwidth.
         transmit_pulse: as for `Heisenberg`.
         receive_pulse: as for `Wigner`. The receiver whitens the noise behind it.
         trainable_pulses: make both pulses parameters.
@@ -125,7 +126,7 @@ class Link(nn.Module):
 
     @property
     def waveform_name(self) -> str:
-        """`"otfs"`, `"ofdm"`, or the `Waveform.name` of your own."""
+        """`"otfs"`, another built-in waveform's name, or the `Waveform.name` of your own."""
         return self._waveform.name
 
     @property

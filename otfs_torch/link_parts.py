@@ -9,10 +9,12 @@ from otfs_torch.detectors.base import Detector
 from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
 from otfs_torch.estimation.joint import JointEstimator
 from otfs_torch.grid import Grid
+from otfs_torch.modem.afdm import AFDM
 from otfs_torch.modem.constellations import Constellation
+from otfs_torch.modem.otsm import OTSM
 from otfs_torch.modem.pilots import Pilot
 from otfs_torch.modem.superimposed import SuperimposedPilot
-from otfs_torch.modem.waveforms import OFDM, OTFS, Waveform
+from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder
 
 
@@ -62,18 +64,22 @@ def check_parts(
             "a detector with refine_channel_at estimates the channel itself, so the estimator "
             f"{estimator!r} would be ignored; leave one of the two out"
         )
+    if isinstance(estimator, ThresholdEstimator) and isinstance(waveform, (AFDM, OTSM)):
+        raise ValueError(
+            "ThresholdEstimator reads paths from the delay-Doppler grid, so it needs "
+            "waveform='otfs'; use LMMSEEstimator"
+        )
     if precoder is None:
         return
     if precoder.grid != grid:
         raise ValueError(f"the precoder was built for {precoder.grid}, and the link has {grid}")
-    if not isinstance(waveform, (OTFS, OFDM) if precoder.supports_ofdm else OTFS):
-        raise ValueError("this precoder fills the delay-Doppler grid, so it needs waveform='otfs'")
+    precoder.check_waveform(waveform)
     if pilot is None or isinstance(pilot, SuperimposedPilot):
         return
     if precoder.narrowed(waveform) is None:
         raise ValueError(
             "a pilot would break the precoder's mask; use a SuperimposedPilot, or this pilot "
-            "behind a SubcarrierPrecoder"
+            "behind a SubcarrierPrecoder on OTFS or OFDM"
         )
     if isinstance(estimator, ThresholdEstimator):
         raise ValueError(

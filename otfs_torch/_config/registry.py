@@ -39,7 +39,7 @@ FAMILIES: dict[type, tuple[str, ...]] = {
     Distortion: ("BussgangDistortion", "KnownDistortion", "LearnedDistortion"),
     Pilot: ("EmbeddedPilot", "ScatteredPilot", "SuperimposedPilot"),
     Precoder: ("NSLPPrecoder", "SpreadPrecoder", "SubcarrierPrecoder", "WaterFillingPrecoder"),
-    Waveform: ("OFDM", "OTFS"),
+    Waveform: ("AFDM", "DFTsOFDM", "OCDM", "OFDM", "OTFS", "OTSM"),
 }
 # What else a user's argument of the type `nn.Module` can name.
 _OTHER_MODULES = (

@@ -24,8 +24,9 @@ class MPDetector(Detector):
     is above 0.95 and η has fallen 0.2 below it. See Raviteja, Phan, Hong and Viterbo, "Interference
     Cancellation and Iterative Detection for Orthogonal Time Frequency Space Modulation".
 
-    It needs rectangular pulses and a sparse matrix: plain OTFS, OFDM, a `Waveform` that defines
-    `couplings`, or `NSLPPrecoder` with identity mixing, where it works on the spectrum.
+    It needs rectangular pulses and a sparse matrix: plain OTFS, OFDM, AFDM, OCDM, OTSM with a guard
+    on every symbol, a `Waveform` that defines `couplings`, or `NSLPPrecoder` with identity mixing,
+    where it works on the spectrum.
 
     `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
     `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.

@@ -28,8 +28,8 @@ class MRCDetector(Detector):
     best. See Thaj and Viterbo, "Low Complexity Iterative Rake Decision Feedback Equalizer for
     Zero-Padded OTFS Systems", which has no ridge.
 
-    It needs OTFS with rectangular pulses and no precoder. It runs on any padding, but relies on
-    zero rows: on small cyclic frames LMMSE does better.
+    It needs OTFS or OTSM with rectangular pulses and no precoder. It runs on any padding, but
+    relies on zero rows: on small cyclic frames LMMSE does better.
 
     `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
     `[B, M, N]` to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
@@ -66,7 +66,7 @@ class MRCDetector(Detector):
         grid, symbols = operator.grid, operator.symbols
         if not symbols.on_delay_rows or symbols.cells is None:
             raise ValueError(
-                "MRCDetector combines delay rows, so it needs OTFS without a precoder; "
+                "MRCDetector combines delay rows, so it needs OTFS or OTSM without a precoder; "
                 "use EPDetector or LMMSEDetector"
             )
         rake = _Rake(y, operator, noise_var)

@@ -14,8 +14,8 @@ class OneTapDetector(Detector):
     """Weights each time-frequency cell by `conj(H) / (|H|² + σ² + interference)`.
 
     H is the channel's mean over one symbol. What it leaves out, between subcarriers and between
-    symbols, counts as noise. It needs rectangular pulses, and plain OTFS, OFDM, or `NSLPPrecoder`
-    with identity mixing, where the whole frame is one OFDM symbol.
+    symbols, counts as noise. It needs rectangular pulses, and plain OTFS or OTSM, OFDM,
+    DFT-s-OFDM, or `NSLPPrecoder` with identity mixing, where the whole frame is one OFDM symbol.
 
     `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
     `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
@@ -45,10 +45,11 @@ class OneTapDetector(Detector):
 def one_tap_estimate(y: Tensor, operator: LinkOperator, noise_var: Tensor) -> tuple[Tensor, Tensor]:
     """The unbiased symbol estimates `[B, K]` and their precision `[B, K or 1]`."""
     grid, symbols = operator.grid, operator.symbols
-    if symbols.cells is None or not (symbols.tone_length or symbols.on_delay_rows):
+    keeps_tones = symbols.tone_length or symbols.on_delay_rows or symbols.within_symbols
+    if symbols.cells is None or not keeps_tones:
         raise ValueError(
-            "the one-tap equaliser needs plain OTFS, OFDM or identity mixing, and this link's "
-            "waveform or precoder spreads its symbols; use LMMSEDetector"
+            "the one-tap equaliser needs plain OTFS or OTSM, OFDM, DFT-s-OFDM or identity mixing, "
+            "and this link's waveform or precoder spreads its symbols; use LMMSEDetector"
         )
     size = symbols.tone_length or grid.num_delay
     taps = operator.taps(y)
@@ -68,8 +69,13 @@ def one_tap_estimate(y: Tensor, operator: LinkOperator, noise_var: Tensor) -> tu
     total = power(transfer) + noise
     spectrum = fft(operator.layout.from_cells(y).unflatten(-1, (-1, size)))
     equalized = symbols.adjoint(ifft(spectrum * transfer.conj() / total).flatten(-2))
-    shares = torch.stack([power(transfer) / total, noise / total]).flatten(2)
-    spread = not symbols.tone_length
-    gain, rest = shares.mean(-1, keepdim=True) if spread else shares[..., symbols.cells]
+    shares = torch.stack([power(transfer) / total, noise / total])
+    if symbols.tone_length:
+        gain, rest = shares.flatten(2)[..., symbols.cells]
+    elif symbols.within_symbols:
+        shares = symbols.in_band(shares)
+        gain, rest = shares.mean(-1)[..., symbols.cells // shares.shape[-1]]
+    else:
+        gain, rest = shares.flatten(2).mean(-1, keepdim=True)
     gain = gain.clamp_min(1e-12)
     return equalized / gain, gain / rest

@@ -1,6 +1,7 @@
 """The channels that a pilot allows, as a linear basis, and what the pilot shows of each."""
 
 import math
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -22,7 +23,8 @@ from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_ta
 from otfs_torch.channel.windows import latest_first
 from otfs_torch.estimation.channel_priors import ProfilePrior, RayPrior
 from otfs_torch.grid import Grid
-from otfs_torch.modem.pilots import Pilot
+from otfs_torch.modem.afdm import AFDM
+from otfs_torch.modem.pilots import EmbeddedPilot, Pilot
 from otfs_torch.modem.superimposed import SuperimposedPilot
 from otfs_torch.modem.waveforms import Waveform
 
@@ -66,6 +68,7 @@ class PilotModel(nn.Module):
     _directions: Tensor
     _row_spread: Tensor
     _column_spread: Tensor
+    _ring_spread: Tensor
     _products: Tensor
     _product_weights: Tensor
     is_superimposed = False
@@ -112,9 +115,11 @@ class PilotModel(nn.Module):
             "time_prior": time_prior,
             "is_data": is_data,
             "window": window.flatten().nonzero()[:, 0],
-            "_row_spread": spreads[0],
-            "_column_spread": spreads[1],
         }
+        if isinstance(spreads, Tensor):
+            buffers["_ring_spread"] = spreads
+        else:
+            buffers.update(_row_spread=spreads[0], _column_spread=spreads[1])
         if self.is_superimposed:
             buffers.update(_product_tables(grid, pilot, time_basis))
         for name, buffer in buffers.items():
@@ -200,7 +205,13 @@ class PilotModel(nn.Module):
 
     def interference(self, variance: Tensor) -> Tensor:
         """The power that cells of `variance` `[B, rows, columns]` put on each cell, on average."""
-        spread = self._row_spread.double() @ variance.double() @ self._column_spread.double().mT
+        powers = variance.double()
+        if "_ring_spread" in self._buffers:
+            ring = self._ring_spread.double()
+            spectrum = torch.fft.rfft(powers.flatten(-2)) * torch.fft.rfft(ring)
+            spread = torch.fft.irfft(spectrum, len(ring)).clamp_min(0).view(powers.shape)
+        else:
+            spread = self._row_spread.double() @ powers @ self._column_spread.double().mT
         return spread.to(real_dtype(variance.dtype))
 
     def channel(self, coefficients: Tensor) -> LowRankTaps:
@@ -262,6 +273,8 @@ def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:
 
 def _placed_pattern(pilot: Pilot, grid: Grid, waveform: Waveform) -> tuple[Tensor, Tensor, Tensor]:
     """The pilot's values, reserved cells and window, checked and on the waveform's cells."""
+    if isinstance(waveform, AFDM) and type(pilot).pattern is EmbeddedPilot.pattern:
+        return cast(EmbeddedPilot, pilot).chirp_pattern(grid, waveform.first_rates(grid)[0])
     name, own = f"{type(pilot).__name__}.pattern", waveform.pilot_grid(grid)
     values, reserved = pilot.pattern(own, waveform.name)
     shape = torch.Size(waveform.cell_shape(own))

@@ -19,6 +19,6 @@ fused_conjugate_gradients = define(
     "(Tensor right, Tensor body, Tensor point, Tensor ridge, Tensor balance, Tensor weights,"
     " Tensor threshold, Tensor taps, int[] lags, Tensor sources, Tensor samples, Tensor gains,"
     " Tensor dual_gains, Tensor matrices, Tensor slots, Tensor positions, Tensor roots,"
-    " int[] shape, float relative, int limit) -> (Tensor, Tensor)",
+    " Tensor turns, int[] shape, float relative, int limit) -> (Tensor, Tensor)",
     _outputs,
 )

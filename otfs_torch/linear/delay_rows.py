@@ -6,7 +6,7 @@ On a flat channel a row disturbs only itself, and on a rich one many rows share 
 import torch
 from torch import Tensor
 
-from otfs_torch._tensors import power
+from otfs_torch._tensors import kept_on, power
 from otfs_torch.modem.symbol_map import SymbolMap
 
 # Variances in the table of precisions. With too few, it errs high and EP's LLRs are too sure.
@@ -29,10 +29,11 @@ class RowCoupling:
 
     def __init__(self, symbols: SymbolMap, powers: Tensor) -> None:
         self._period, self._rows = symbols.row_period, symbols.num_rows
-        shares = self._shares(symbols.in_band(powers))
+        shares = self._shares(symbols, symbols.in_band(powers))
         self._spectrum = torch.fft.rfft(shares)
         self._total = self._convolved(shares.new_ones(1, self._rows)).clamp_min(1e-6)
-        self.sampling_error = (shares.square().sum(-1, True) / symbols.grid.num_doppler).sqrt()
+        length = symbols.num_symbols // symbols.num_rows
+        self.sampling_error = (shares.square().sum(-1, True) / length).sqrt()
 
     def average(self, values: Tensor) -> Tensor:
         """For each row, the weighted mean of `[B, rows]` values over the rows that disturb it."""
@@ -42,19 +43,35 @@ class RowCoupling:
         spectrum = torch.fft.rfft(values, self._period) * self._spectrum
         return torch.fft.irfft(spectrum, self._period)[:, : self._rows]
 
-    def _shares(self, powers: Tensor) -> Tensor:
+    def _shares(self, symbols: SymbolMap, powers: Tensor) -> Tensor:
         """`[B, period]`, by the distance between the rows."""
         level = powers.mean((1, 2), keepdim=True).clamp_min(1e-30)
         unexplained = (1 + _TYPICAL_SNR * (powers / level)).reciprocal()
         # The mean is each symbol's own variance, which is no interference.
-        by_lag = power(torch.fft.fft(unexplained - unexplained.mean((1, 2), keepdim=True)))
-        bins = by_lag.shape[-1]
+        by_lag = torch.fft.fft(unexplained - unexplained.mean((1, 2), keepdim=True))
+        times, bins = by_lag.shape[1:]
+        dopplers, lags = (kept_on(powers.device, _signed, size) for size in (times, bins))
+        distances = symbols.row_distances(dopplers.unsqueeze(-1), lags)
         # A flat channel leaves only rounding here, and gets even shares.
-        by_lag = by_lag.mean(1) + 1e-10 * bins
-        lags = (torch.arange(bins, device=powers.device) + bins // 2) % bins - bins // 2
-        distances = (lags % self._period).expand(by_lag.shape)
-        shares = by_lag.new_zeros(len(powers), self._period).scatter_add(1, distances, by_lag)
+        if distances is None:
+            shares = self._by_distance(power(by_lag).mean(1) + 1e-10 * bins, lags)
+        else:
+            by_echo = power(torch.fft.ifft(by_lag, dim=1)).flatten(1) + 1e-10 * bins / times
+            distances = distances.expand(times, bins).flatten()
+            # A shift by part of a row takes that part of its symbols into the next row.
+            nearer, part = distances.floor().long(), (distances % 1).to(by_echo.dtype)
+            shares = self._by_distance(by_echo * (1 - part), nearer)
+            shares = shares + self._by_distance(by_echo * part, nearer + 1)
         return shares / shares.sum(-1, keepdim=True)
+
+    def _by_distance(self, powers: Tensor, distances: Tensor) -> Tensor:
+        distances = (distances % self._period).expand(powers.shape)
+        return powers.new_zeros(len(powers), self._period).scatter_add(1, distances, powers)
+
+
+def _signed(count: int, device: torch.device) -> Tensor:
+    """The indices of a DFT's bins, with the upper half negative."""
+    return (torch.arange(count, device=device) + count // 2) % count - count // 2
 
 
 class PrecisionTable:
@@ -65,7 +82,7 @@ class PrecisionTable:
         # Even steps in log(1 + v·level), from v = 0 to 1.
         self._step = self._level.log1p() / (_LEVELS - 1)
         variances = ((level * self._step).expm1() / self._level for level in range(_LEVELS))
-        table = torch.cat([symbols.precision(snr, variance) for variance in variances], -1)
+        table = torch.stack([symbols.precision(snr, variance) for variance in variances], 1)
         self._logs = table.clamp_min(1e-30).log()
 
     def __call__(self, variance: Tensor) -> Tensor:
@@ -73,5 +90,8 @@ class PrecisionTable:
         position = (variance * self._level).log1p() / self._step
         # A NaN must reach the LLRs, and must not become an index.
         below = position.detach().nan_to_num().clamp_max(_LEVELS - 2).long()
-        ends = self._logs.gather(1, below), self._logs.gather(1, below + 1)
-        return torch.lerp(*ends, position - below).exp()
+        if self._logs.shape[-1] == 1:
+            ends = [self._logs.squeeze(-1).gather(1, level) for level in (below, below + 1)]
+        else:
+            ends = [self._logs.gather(1, level[:, None]).squeeze(1) for level in (below, below + 1)]
+        return torch.lerp(ends[0], ends[1], position - below).exp()

@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from otfs_torch import functional
 from otfs_torch._checks import is_readable
 from otfs_torch._tensors import real_dtype
 from otfs_torch._tensors import tones as roots_of_unity
@@ -41,13 +42,14 @@ class FusedIteration:
         assert dual is not None
         lags = clipped_lags(response.lags, grid.num_samples)
         cells = torch.arange(grid.num_cells, device=operator.device)
-        sources = operator.layout.send(cells.to(torch.complex128)).real.long()
+        sources = functional.add_prefix(cells.to(torch.complex128), grid).real.long()
         ones = cells.new_ones(1, len(tones.positions), dtype=dtype) * tones.length**-0.5
-        turns = cells.new_tensor([-1, 1], dtype=torch.float64) / grid.num_cells
+        cycles = cells.new_tensor([-1, 1], dtype=torch.float64) / grid.num_cells
         matrices, slots = ones.new_zeros(0), cells[:0]
         if tones.matrices is not None and dual.matrices is not None and tones.slots is not None:
             both = tones.matrices, tones.matrices.mH, dual.matrices, dual.matrices.mH
             matrices, slots = torch.cat([part.flatten() for part in both]).to(dtype), tones.slots
+        turns = ones.new_zeros(0) if tones.turns is None else tones.turns.to(dtype)
         shape = (0, 0, 0) if tones.matrices is None else tones.matrices.shape
         self.arguments: tuple[Any, ...] = (
             *(response.gains.detach(), lags, sources, body_samples(grid, cells)),
@@ -55,7 +57,8 @@ class FusedIteration:
                 ones if each.gains is None else ones * each.gains.to(dtype)
                 for each in (tones, dual)
             ),
-            *(matrices, slots, tones.positions, roots_of_unity(turns, 0, grid.num_cells, dtype)),
+            *(matrices, slots, tones.positions, roots_of_unity(cycles, 0, grid.num_cells, dtype)),
+            torch.stack([turns, turns.conj()]),
             [*shape, tones.length, tones.stride, max(map(abs, lags))],
         )
 
@@ -68,11 +71,12 @@ class FusedIteration:
         memory = 2 * WIDEST_VECTOR_BYTES * (len(response.lags) + _VECTORS_PER_CELL) * cells
         is_worthwhile = cells <= _MOST_CELLS_ALONE or fills_half_a_vector(operator.num_frames, like)
         is_smooth = pow(_SMALL_PRIMES, cells.bit_length(), cells) == 0
-        fits = is_smooth and memory <= _MOST_BYTES and operator.layout.has_plain_frame
+        fits = is_smooth and memory <= _MOST_BYTES and operator.layout.is_rectangular
         if fits and is_worthwhile:
             with torch.no_grad():
                 tones = operator.symbols.as_tones()
-                return None if tones is None else cls(operator, tones, stopping)
+                if tones and (operator.layout.has_plain_frame or tones.turns is not None):
+                    return cls(operator, tones, stopping)
         return None
 
     def system(self, powers: Tensor, ridge: Tensor) -> "FusedSystem | None":

@@ -14,7 +14,9 @@ from otfs_torch._tensors import fft, gather, ifft, matmul, phasor, power, scatte
 from otfs_torch.grid import Grid
 from otfs_torch.modem.sparsity import BodyTaps, Entries, delay_doppler_entries
 from otfs_torch.modem.symbol_map import DataCells, DopplerSpreadMap, SymbolMap
-from otfs_torch.modem.waveforms import NAMED, Waveform, circulant
+from otfs_torch.modem.waveforms import OFDM, OTFS, Waveform, circulant
+
+_OTFS, _OFDM = OTFS(), OFDM()
 
 
 class NarrowOTFSMap(DopplerSpreadMap):
@@ -32,7 +34,7 @@ class NarrowOTFSMap(DopplerSpreadMap):
     def forward(self, symbols: Tensor) -> Tensor:
         if self.cells is not None:
             symbols = scatter(symbols, self.cells, self._shape[0] * self._shape[1])
-        tf = fft(ifft(symbols.unflatten(-1, self._shape)).mT.contiguous())
+        tf = fft(self.to_time(symbols.unflatten(-1, self._shape)).mT.contiguous())
         return ifft(scatter(tf, self._subcarriers, self.grid.num_delay)).flatten(-2)
 
     def adjoint(self, body: Tensor) -> Tensor:
@@ -61,7 +63,8 @@ class _Narrow(Waveform):
         return dataclasses.replace(grid, num_delay=size, pad_length=min(grid.pad_length, size))
 
     def usable_cells(self, grid: Grid) -> Tensor:
-        return self.from_pilot_grid(NAMED[self.name].usable_cells(self.pilot_grid(grid)), grid)
+        wide = _OFDM if self.name == "ofdm" else _OTFS
+        return self.from_pilot_grid(wide.usable_cells(self.pilot_grid(grid)), grid)
 
 
 class NarrowOFDM(_Narrow):
@@ -75,21 +78,21 @@ class NarrowOFDM(_Narrow):
         return scatter(cells, self.subcarriers.to(cells.device), grid.num_delay)
 
     def modulate(self, cells: Tensor, grid: Grid) -> Tensor:
-        return NAMED["ofdm"].modulate(cells, grid)
+        return _OFDM.modulate(cells, grid)
 
     def demodulate(self, body: Tensor, grid: Grid) -> Tensor:
-        return NAMED["ofdm"].demodulate(body, grid)
+        return _OFDM.demodulate(body, grid)
 
     def cell_shape(self, grid: Grid) -> tuple[int, int]:
-        return NAMED["ofdm"].cell_shape(grid)
+        return _OFDM.cell_shape(grid)
 
     def symbol_map(self, grid: Grid, data: DataCells) -> SymbolMap:
-        return NAMED["ofdm"].symbol_map(grid, data)
+        return _OFDM.symbol_map(grid, data)
 
     def cell_spread(
         self, grid: Grid, frequency: Tensor, lag_power: Tensor, first_lag: int
     ) -> tuple[Tensor, Tensor]:
-        return NAMED["ofdm"].cell_spread(grid, frequency, lag_power, first_lag)
+        return _OFDM.cell_spread(grid, frequency, lag_power, first_lag)
 
 
 class NarrowOTFS(_Narrow):
@@ -144,7 +147,7 @@ class NarrowOTFS(_Narrow):
         lags = torch.arange(len(lag_power)) + first_lag
         by_row = lag_power @ power(self._narrow_taps(lags, grid, torch.complex128))
         spare = grid.num_delay - len(by_row)
-        columns = NAMED["otfs"].cell_spread(grid, frequency, lag_power, first_lag)[1]
+        columns = _OTFS.cell_spread(grid, frequency, lag_power, first_lag)[1]
         return pad(circulant(by_row), (0, spare, 0, spare)), columns
 
     def _narrow_taps(self, lags: Tensor, grid: Grid, dtype: torch.dtype) -> Tensor:

@@ -29,8 +29,8 @@ class _Pattern:
     def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
         """The complex pilot values, and the bool mask of the cells that carry no data.
 
-        Both have the shape of the named waveform's cells: `[M, N]` for `"otfs"` and `[N, M]` for
-        `"ofdm"`. A value outside the mask is added to the data.
+        Both have the shape of the named waveform's cells: `[N, M]` for `"ofdm"` and
+        `"dft-s-ofdm"`, and `[M, N]` for our others. A value outside the mask is added to the data.
         """
         raise NotImplementedError(f"{type(self).__name__} must define pattern")
 
@@ -102,10 +102,13 @@ class EmbeddedPilot(_Fixed):
     its amplitude is `√G·10^(boost_db/20)`. See Raviteja, Phan and Hong, "Embedded Pilot-Aided
     Channel Estimation for OTFS in Delay-Doppler Channels".
 
-    It needs an OTFS link, room for the guard, and `max_doppler ≤ N/2`. Its one precoder is
+    It needs room for the guard, and `max_doppler ≤ N/2`. Its one precoder is OTFS's
     `SubcarrierPrecoder`, on whose narrow grid it then lies. Data leaks into the guard there, since
     delays fall between the narrow rows, and counts as noise.
     `pattern(grid)` gives the values and the bool mask of the guard, both `[M, N]`.
+
+    OTSM has the same pattern. On AFDM the pilot is one chirp, with `(span + 1)·2·M·N·c1 − 1` empty
+    ones on each side. Other waveforms refuse it.
 
     Args:
         max_delay: the latest path, in samples.
@@ -136,8 +139,15 @@ class EmbeddedPilot(_Fixed):
         return self.max_delay + self.early_taps, grid.num_doppler // 2
 
     def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
-        if waveform != "otfs":
-            raise ValueError("an EmbeddedPilot needs waveform='otfs'; use ScatteredPilot for OFDM")
+        if waveform == "afdm":
+            raise ValueError("on AFDM the guard depends on c1, so ask chirp_pattern for it")
+        if waveform not in ("otfs", "otsm"):
+            raise ValueError(
+                "an EmbeddedPilot needs waveform='otfs', 'otsm' or 'afdm'; use ScatteredPilot for "
+                "OFDM, and SuperimposedPilot for any waveform"
+            )
+        if waveform == "otsm" and self.guard != "full":
+            raise ValueError("Doppler spreads over all sequencies, so OTSM needs guard='full'")
         row, column = self.position(grid)
         if 2 * row + 1 > grid.num_data_rows:
             raise ValueError(
@@ -164,6 +174,28 @@ class EmbeddedPilot(_Fixed):
             offset = torch.arange(grid.num_doppler) - self.position(grid)[1]
             window[:, offset.abs() > math.ceil(self.max_doppler)] = False
         return window
+
+    def chirp_pattern(self, grid: Grid, c1: float) -> tuple[Tensor, Tensor, Tensor]:
+        """The values, the guard and the window, each `[M, N]`, on AFDM with the chirp rate `c1`."""
+        step = round(2 * grid.num_cells * c1, 9)
+        if self.guard != "full":
+            raise ValueError("on AFDM c1 sets the guard's width, so leave guard='full'")
+        if abs(step) < 2 * math.ceil(self.max_doppler) + 1:
+            raise ValueError(
+                f"with max_doppler={self.max_doppler:g} the echoes of two delays overlap, since "
+                f"they are {abs(step):g} chirps apart; use AFDM(max_doppler={self.max_doppler:g})"
+            )
+        width = math.ceil((self.max_delay + self.early_taps + 1) * abs(step)) - 1
+        if 2 * width + 1 >= grid.num_cells:
+            raise ValueError(
+                f"max_delay={self.max_delay} with early_taps={self.early_taps} needs a guard of "
+                f"{2 * width + 1} chirps, and the frame has {grid.num_cells}; lower c1"
+            )
+        offset = torch.arange(grid.num_cells).view(grid.shape) - width
+        reserved, delay = offset <= width, -offset.double() / step
+        window = reserved & (delay > -self.early_taps - 0.5) & (delay < self.max_delay + 0.5)
+        amplitude = math.sqrt(2 * width + 1) * 10 ** (self.boost_db / 20)
+        return (offset == 0).to(torch.complex128) * amplitude, reserved, window
 
 
 @dataclass(frozen=True)
@@ -202,7 +234,10 @@ class ScatteredPilot(_Fixed):
 
     def pattern(self, grid: Grid, waveform: str = "ofdm") -> tuple[Tensor, Tensor]:
         if waveform != "ofdm":
-            raise ValueError("a ScatteredPilot needs waveform='ofdm'; use EmbeddedPilot for OTFS")
+            raise ValueError(
+                "a ScatteredPilot needs waveform='ofdm'; use EmbeddedPilot for OTFS, OTSM and "
+                "AFDM, and SuperimposedPilot for any waveform"
+            )
         taps = self.max_delay + self.early_taps + 1
         if taps * self.spacing > grid.num_delay:
             raise ValueError(

@@ -61,7 +61,7 @@ def body_taps(grid: Grid, response: Response, like: Tensor) -> BodyTaps:
     )
 
 
-def _strongest(powers: Tensor, count: int) -> tuple[Tensor, Tensor]:
+def strongest(powers: Tensor, count: int) -> tuple[Tensor, Tensor]:
     """The indices of the largest `[B, R, C]` powers in each row, and the sum of the rest."""
     top, index = powers.detach().topk(min(count, powers.shape[-1]), -1)
     if is_readable(top):
@@ -79,7 +79,7 @@ def delay_doppler_entries(taps: BodyTaps, grid: Grid, is_data: Tensor, count: in
     spectra = torch.fft.fft(by_row, norm="forward")
     reach = torch.arange(rows, device=device).unsqueeze(-1) - taps.lags.unsqueeze(1)
     has_data = is_data.view(rows, columns).any(-1)[reach % rows]
-    chosen, dropped = _strongest((power(spectra) * has_data.unsqueeze(-1)).flatten(2), count)
+    chosen, dropped = strongest((power(spectra) * has_data.unsqueeze(-1)).flatten(2), count)
     reach, shift = reach.gather(-1, chosen // columns), chosen % columns
     column = (torch.arange(columns, device=device) - shift.unsqueeze(-1)) % columns
     gain = spectra.flatten(2).gather(-1, chosen).unsqueeze(-1).expand(column.shape)
@@ -106,7 +106,7 @@ def frequency_entries(taps: BodyTaps, size: int, count: int) -> Entries:
     # The Doppler spectrum of each tap in each block: [B, blocks, size, L].
     spectra = torch.fft.fft(taps.gains.unflatten(-1, (-1, size)), norm="forward")
     spectra = spectra.permute(0, 2, 3, 1)
-    shift, dropped = _strongest(power(spectra).sum(-1), count)
+    shift, dropped = strongest(power(spectra).sum(-1), count)
     chosen = spectra.gather(2, shift.unsqueeze(-1).expand(-1, -1, -1, spectra.shape[-1]))
     source = (torch.arange(size, device=device) - shift.unsqueeze(-1)) % size
     gain = transfer_function(chosen, taps.lags[:, None, None], size).gather(-1, source)

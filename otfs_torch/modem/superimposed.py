@@ -9,9 +9,9 @@ from otfs_torch._checks import check_choice, check_number, check_type
 from otfs_torch._tensors import complex_dtype, fft, from_pairs, ifft, phasor, power
 from otfs_torch.grid import Grid
 from otfs_torch.modem.footprints import probe_symbols
+from otfs_torch.modem.named_waveforms import NAMED
 from otfs_torch.modem.pilots import Pilot
 from otfs_torch.modem.symbol_map import DataCells, SymbolMap
-from otfs_torch.modem.waveforms import NAMED
 
 # These define the sent signal, so stored models and recordings depend on them.
 _SHAPE_TERMS = 8

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from otfs_torch import functional
 from otfs_torch._tensors import fft, gather, ifft, scatter
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.fading import fading_sums
@@ -31,6 +30,8 @@ class Tones:
         matrices: `[blocks, J / blocks, L]`, or None if each symbol is one value.
         slots: `[K]`, where each symbol goes among the matrices' inputs.
         rotates: whether the stages start from `SymbolMap.to_tone_basis` of the symbols.
+        turns: `[pad + M·N]` or None. The last M·N multiply the body after the DFT, and the others
+            are those by which the waveform's `add_prefix` differs from a cyclic one.
     """
 
     positions: Tensor
@@ -40,6 +41,7 @@ class Tones:
     matrices: Tensor | None = None
     slots: Tensor | None = None
     rotates: bool = False
+    turns: Tensor | None = None
 
 
 class SymbolMap(ABC):
@@ -52,8 +54,10 @@ class SymbolMap(ABC):
         tone_length: if each symbol is one bin of a DFT over a stretch of the body, its length.
         on_delay_rows: whether `cells` lie on an `[M, N]` grid whose row l is sent as sample l of
             every OFDM symbol.
-        num_rows: how many whole delay rows the symbols fill, in order, or 0 if they do not.
-        filled_rows: their range, if the symbols are plain OTFS's on the frame's own grid.
+        within_symbols: whether each is spread over the subcarriers of one OFDM symbol.
+        num_rows: how many rows the symbols fill, in order, or 0 if they do not. A row is a delay
+            row, or any run of symbols that meet the same fading and the same neighbours.
+        filled_rows: their range, if they are the delay rows of the frame's own grid.
         row_period: after how many rows a delay wraps round.
         num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
         prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
@@ -65,6 +69,7 @@ class SymbolMap(ABC):
     cells: Tensor | None = None
     tone_length = 0
     on_delay_rows = False
+    within_symbols = False
     num_rows = 0
     filled_rows: tuple[int, int] | None = None
     num_blocks = 0
@@ -119,6 +124,13 @@ class SymbolMap(ABC):
         """Of `[B, times, frequencies]`, the frequencies over which the delay rows are spread."""
         return values
 
+    def row_distances(self, dopplers: Tensor, lags: Tensor) -> Tensor | None:
+        """By how many rows `[T, F]` each of `dopplers` `[T, 1]` and `lags` `[F]` moves a symbol.
+
+        None stands for delay rows, which move by the lag.
+        """
+        return None
+
     def pool(self, values: Tensor) -> Tensor:
         """Average `[B, K]` values over the symbols that must share one prior variance.
 
@@ -135,7 +147,7 @@ class SymbolMap(ABC):
         return pooled.unsqueeze(-1).expand(-1, -1, self.num_symbols // pooled.shape[-1]).flatten(1)
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
-        """The inverse error variance `[B, K or 1]` of each symbol's unbiased LMMSE estimate.
+        """The inverse error variance of each symbol's unbiased LMMSE estimate, pooled.
 
         `snr` is |H(t, f)|²/σ² as `[B, times, frequencies]`, and `prior_var` is `[B, K or 1]`. A
         channel of small delay-Doppler spread has nearly these values as its eigenvalues (Szegő).
@@ -186,11 +198,19 @@ class DataCells(nn.Module):
 class DopplerSpreadMap(SymbolMap):
     """A map whose symbols come in rows of N, each row spread over the N OFDM symbols by a DFT."""
 
+    def to_time(self, rows: Tensor) -> Tensor:
+        """That spreading, on the last axis. Another must give each symbol an even envelope too."""
+        return ifft(rows)
+
+    def from_time(self, rows: Tensor) -> Tensor:
+        """The inverse of `to_time`."""
+        return fft(rows)
+
     def to_blocks(self, symbols: Tensor) -> Tensor:
-        return ifft(symbols.unflatten(-1, (self.num_rows, self.num_blocks))).mT
+        return self.to_time(symbols.unflatten(-1, (self.num_rows, self.num_blocks))).mT
 
     def from_blocks(self, blocks: Tensor) -> Tensor:
-        return fft(blocks.mT.contiguous()).flatten(-2)
+        return self.from_time(blocks.mT.contiguous()).flatten(-2)
 
     def variances_to_blocks(self, values: Tensor) -> Tensor:
         return self.pool(values).unsqueeze(-2)
@@ -215,17 +235,17 @@ class DelayDopplerMap(DopplerSpreadMap):
     def forward(self, symbols: Tensor) -> Tensor:
         if self.num_symbols < self.grid.num_cells:
             symbols = scatter(symbols, self.cells, self.grid.num_cells)
-        return functional.inverse_zak(symbols.unflatten(-1, self.grid.shape))
+        return self.to_time(symbols.unflatten(-1, self.grid.shape)).mT.flatten(-2)
 
     def adjoint(self, body: Tensor) -> Tensor:
-        dd = functional.zak(body, self.grid).flatten(-2)
+        dd = self.from_blocks(body.unflatten(-1, self.grid.shape[::-1]))
         return gather(dd, self.cells) if self.num_symbols < self.grid.num_cells else dd
 
     def in_samples(self) -> SymbolMap | None:
         rows = self.filled_rows
         return None if rows is None else _SampleMap(self.grid, rows, self.cells.device)
 
-    def as_tones(self) -> Tones:
+    def as_tones(self) -> Tones | None:
         rows, columns = self.grid.shape
         positions = self.cells % columns * rows + self.cells // columns
         return (
@@ -234,11 +254,11 @@ class DelayDopplerMap(DopplerSpreadMap):
 
     def to_tone_basis(self, symbols: Tensor) -> Tensor:
         rows = self.num_rows
-        return ifft(symbols.unflatten(-1, (rows, -1))).flatten(-2) if rows else symbols
+        return self.to_time(symbols.unflatten(-1, (rows, -1))).flatten(-2) if rows else symbols
 
     def from_tone_basis(self, values: Tensor) -> Tensor:
         rows = self.num_rows
-        return fft(values.unflatten(-1, (rows, -1))).flatten(-2) if rows else values
+        return self.from_time(values.unflatten(-1, (rows, -1))).flatten(-2) if rows else values
 
 
 class SubcarrierMap(SymbolMap):

@@ -1,16 +1,14 @@
 """Waveforms: how a frame's cells become its samples."""
 
-import math
 from typing import final
 
 import torch
 from torch import Tensor
 
 from otfs_torch import functional
-from otfs_torch._checks import check_choice, is_readable
 from otfs_torch._tensors import fft, gather, ifft, power, scatter, tones
 from otfs_torch.grid import Grid
-from otfs_torch.modem.footprints import MeasuredPart, probe_symbols
+from otfs_torch.modem.footprints import MeasuredPart
 from otfs_torch.modem.sparsity import BodyTaps, Entries, delay_doppler_entries
 from otfs_torch.modem.symbol_map import DataCells, DelayDopplerMap, SubcarrierMap, SymbolMap
 
@@ -106,12 +104,13 @@ class Waveform(MeasuredPart):
 
     def cell_spread(
         self, grid: Grid, frequency: Tensor, lag_power: Tensor, first_lag: int
-    ) -> tuple[Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor] | Tensor:
         """Matrices R and C: on average, a channel turns the cells' powers P into `R·P·Cᵀ`.
 
         Its Doppler shifts `frequency` `[Q]`, in cycles a sample, are equally likely, and its power
         by lag is `lag_power` `[L]`. Channel estimators learn from this how much data leaks into
-        the pilot. The default spreads each cell evenly over all the others.
+        the pilot. The default spreads each cell evenly over all the others. A waveform whose
+        flattened cells form a ring may return the shares `[M·N]` that move by each distance.
         """
         rows, columns = (torch.full((n, n), 1 / n).double() for n in self.cell_shape(grid))
         return rows, columns
@@ -142,9 +141,8 @@ class OTFS(Waveform):
     def cell_spread(
         self, grid: Grid, frequency: Tensor, lag_power: Tensor, first_lag: int
     ) -> tuple[Tensor, Tensor]:
-        lags = (torch.arange(len(lag_power)) + first_lag) % grid.num_delay
-        by_row = lag_power.new_zeros(grid.num_delay).index_add(0, lags, lag_power)
-        return circulant(by_row), _leakage(frequency * grid.symbol_period, grid.num_doppler)
+        columns = _leakage(frequency * grid.symbol_period, grid.num_doppler)
+        return delay_spread(grid, lag_power, first_lag), columns
 
 
 @final
@@ -177,48 +175,10 @@ class OFDM(Waveform):
         return torch.eye(grid.num_doppler).double(), _leakage(frequency, grid.num_delay)
 
 
-# These hold no state, so one instance serves every link.
-NAMED: dict[str, Waveform] = {"otfs": OTFS(), "ofdm": OFDM()}
-
-
-def checked_waveform(waveform: str | Waveform, grid: Grid) -> str | Waveform:
-    """The name of a built-in waveform, or else a user's once it is seen to be unitary."""
-    if isinstance(waveform, type):
-        raise TypeError(f"waveform must be an instance, got the class {waveform.__name__}")
-    if not isinstance(waveform, Waveform):
-        return check_choice("waveform", waveform, NAMED)
-    name = type(waveform).__name__
-    if type(waveform) in (OTFS, OFDM):
-        return waveform.name
-    if isinstance(waveform, (OTFS, OFDM)):
-        raise TypeError(
-            f"{name} would inherit shortcuts that ignore its own methods; subclass Waveform, and "
-            "call an OTFS() or OFDM() from it"
-        )
-    if waveform.name in NAMED:
-        raise ValueError(f"the name {waveform.name!r} is a built-in waveform's; rename {name}")
-    shape = waveform.cell_shape(grid)
-    if len(shape) != 2 or math.prod(shape) != grid.num_cells:
-        raise ValueError(f"{name}.cell_shape must be two sizes of product M·N, got {shape}")
-    like = next(iter([*waveform.parameters(), *waveform.buffers()]), torch.zeros(0))
-    cells = probe_symbols(grid.num_cells, like).view(1, *shape)
-    body = waveform.modulate(cells, grid)
-    if body.shape != (1, grid.num_cells):
-        raise ValueError(
-            f"{name}.modulate must give shape [..., {grid.num_cells}], got {list(body.shape)}"
-        )
-    back = waveform.demodulate(body, grid)
-    if back.shape != cells.shape or (
-        is_readable(body) and (power(body).mean() - 1).abs() + power(back - cells).mean() > 1e-3
-    ):
-        raise ValueError(
-            f"{name} must be unitary: modulate keeps the energy, and demodulate undoes it"
-        )
-    sent = waveform.add_prefix(body, grid)
-    folded = waveform.add_prefix_adjoint(sent, grid)
-    if is_readable(body) and ((body.conj() * folded).sum() / power(sent).sum() - 1).abs() > 1e-4:
-        raise ValueError(f"{name}.add_prefix_adjoint must be the adjoint of its add_prefix")
-    return waveform
+def delay_spread(grid: Grid, lag_power: Tensor, first_lag: int) -> Tensor:
+    """The shares `[M, M]` in which a channel moves power between delay rows."""
+    lags = (torch.arange(len(lag_power)) + first_lag) % grid.num_delay
+    return circulant(lag_power.new_zeros(grid.num_delay).index_add(0, lags, lag_power))
 
 
 def _leakage(cycles: Tensor, size: int) -> Tensor:

@@ -8,7 +8,7 @@ from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.footprints import MeasuredPart
 from otfs_torch.modem.symbol_map import SymbolMap
-from otfs_torch.modem.waveforms import Waveform
+from otfs_torch.modem.waveforms import OFDM, OTFS, Waveform
 
 
 class Precoder(MeasuredPart):
@@ -70,7 +70,7 @@ class Precoder(MeasuredPart):
 
         Args:
             dtype: of the symbols.
-            waveform: the link's. It is OTFS, or None, unless the precoder `supports_ofdm`.
+            waveform: the link's. It is None, or one that `check_waveform` has let pass.
             response: the channel of B frames, if the precoder `needs_channel` and the link has it.
         """
         return self._measured_map(
@@ -79,6 +79,13 @@ class Precoder(MeasuredPart):
             lambda symbols: functional.inverse_zak(self(symbols)),
             lambda body: self.adjoint(functional.zak(body, self.grid)),
         )
+
+    def check_waveform(self, waveform: Waveform) -> None:
+        """Refuse a link's waveform that `symbol_map` could not serve."""
+        if not isinstance(waveform, (OTFS, OFDM) if self.supports_ofdm else OTFS):
+            raise ValueError(
+                "this precoder fills the delay-Doppler grid, so it needs waveform='otfs'"
+            )
 
     def narrowed(self, waveform: Waveform) -> Waveform | None:
         """A waveform whose usable cells are this precoder's symbols, or None if there is none.

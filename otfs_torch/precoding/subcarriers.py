@@ -1,4 +1,4 @@
-"""OTFS or OFDM on some of the subcarriers of a frame with a prefix on every symbol."""
+"""A waveform on some of the subcarriers of a frame with a prefix on every symbol."""
 
 import torch
 from torch import Tensor
@@ -7,9 +7,11 @@ from otfs_torch import functional
 from otfs_torch._checks import check_type
 from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
+from otfs_torch.modem.dft_s_ofdm import DFTsOFDM, SingleCarrierMap
 from otfs_torch.modem.narrow import NarrowOFDM, NarrowOTFS, NarrowOTFSMap
+from otfs_torch.modem.otsm import OTSM, NarrowOTSMMap
 from otfs_torch.modem.symbol_map import SubcarrierMap, SymbolMap
-from otfs_torch.modem.waveforms import OFDM, Waveform
+from otfs_torch.modem.waveforms import OFDM, OTFS, Waveform
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.precoding.masks import check_mask, in_frequency_order
 
@@ -19,9 +21,10 @@ class SubcarrierPrecoder(Precoder):
 
     The symbols fill a J × N delay-Doppler grid X row by row. With m_j the allowed subcarriers by
     rising frequency, the time-frequency grid is `X_tf[n, m_j] = ISFFT(X)[n, j]`, and 0 elsewhere.
-    In a `Link` with `waveform="ofdm"` the symbols go on those subcarriers directly. Links with
-    disjoint masks are orthogonal, whichever of the two waveforms each has. An `EmbeddedPilot` or a
-    `ScatteredPilot` lies on the narrow grid, so it obeys the mask too.
+    In a `Link` with `waveform="ofdm"` the symbols go on those subcarriers directly, and OTSM and
+    DFT-s-OFDM likewise use J in place of M. Links with disjoint masks are orthogonal, whichever
+    waveform each has. On OTFS and OFDM, an `EmbeddedPilot` or a `ScatteredPilot` lies on the narrow
+    grid, so it obeys the mask too.
 
     Args:
         grid: with `"cp"` padding.
@@ -68,13 +71,24 @@ class SubcarrierPrecoder(Precoder):
     ) -> SymbolMap:
         if isinstance(waveform, OFDM):
             return SubcarrierMap(self.grid, self._cells, even=True)
-        return NarrowOTFSMap(self.grid, self._subcarriers)
+        if isinstance(waveform, DFTsOFDM):
+            cells = torch.arange(self.num_symbols, device=self._cells.device)
+            return SingleCarrierMap(self.grid, cells, True, self._subcarriers)
+        kind = NarrowOTSMMap if isinstance(waveform, OTSM) else NarrowOTFSMap
+        return kind(self.grid, self._subcarriers)
 
-    def narrowed(self, waveform: Waveform) -> Waveform:
+    def check_waveform(self, waveform: Waveform) -> None:
+        if not isinstance(waveform, (OTFS, OFDM, OTSM, DFTsOFDM)):
+            raise ValueError(
+                "SubcarrierPrecoder needs waveform='otfs', 'ofdm', 'otsm' or 'dft-s-ofdm', got "
+                f"{waveform.name!r}"
+            )
+
+    def narrowed(self, waveform: Waveform) -> Waveform | None:
         subcarriers = self._subcarriers.cpu()
         if isinstance(waveform, OFDM):
             return NarrowOFDM(subcarriers)
-        return NarrowOTFS(subcarriers, self.grid)
+        return NarrowOTFS(subcarriers, self.grid) if isinstance(waveform, OTFS) else None
 
     def extra_repr(self) -> str:
         return f"{len(self._subcarriers)} of {self.grid.num_delay} subcarriers"

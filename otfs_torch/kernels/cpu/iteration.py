@@ -22,7 +22,7 @@ from otfs_torch.kernels.cpu.memory import (
     workspace,
     write,
 )
-from otfs_torch.kernels.cpu.tones import Places, analyse, synthesise
+from otfs_torch.kernels.cpu.tones import Places, analyse, synthesise, turn
 
 
 class _Channel(NamedTuple):
@@ -38,6 +38,9 @@ class _Channel(NamedTuple):
     margin: int
     sent: Pointer
     back: Pointer
+    num_turns: int
+    turns: Pointer
+    returns: Pointer
 
 
 @inner
@@ -47,6 +50,7 @@ def _there_and_back(body: Pointer, received: Pointer, subtracts: bool, channel: 
     for i in range(-channel.margin, length + channel.margin):
         sent[i] = body[channel.sources[i]] if 0 <= i < length else zero(sent)
         back[i] = zero(back)
+    turn(sent, channel.turns, channel.num_turns)
     for time in range(channel.cells):
         i = channel.samples[time]
         taps, echo = channel.taps + i, zero(body) - received[time] if subtracts else zero(body)
@@ -55,6 +59,7 @@ def _there_and_back(body: Pointer, received: Pointer, subtracts: bool, channel: 
         for tap in range(channel.num_lags):
             back[i - lags[tap]] = plus_product(back[i - lags[tap]], conj(taps[tap * length]), echo)
         body[time] = zero(body)
+    turn(back, channel.returns, channel.num_turns)
     for i in range(length):
         body[channel.sources[i]] += back[i]
 
@@ -77,6 +82,7 @@ def conjugate_gradients(
     slots: Array,
     positions: Array,
     roots: Array,
+    turns: Array,
     shape: Array,
     relative: float,
     limit: int,
@@ -96,13 +102,16 @@ def conjugate_gradients(
     own, dual = found + (5 * size + 1), found + (5 * size + 1 + tones)
     gained = dual + tones
     sent = gained + (area + margin)
+    turned, prefix = min(turns.shape[1], cells), max(turns.shape[1] - cells, 0)
+    forth, back = entries(turns), entries(turns) + turns.shape[1]
     channel = _Channel(
         *(gained, entries(lags), len(lags), entries(sources), length, entries(samples), cells),
-        *(margin, sent, sent + waveform),
+        *(margin, sent, sent + waveform, prefix, forth, back),
     )
     at = Places(
         *(size, entries(slots), columns, height, width, entries(positions), tones, cells),
         *(shape[3], shape[4], entries(roots), gained + (area + 2 * waveform)),
+        *(turned, forth + prefix, back + prefix),
     )
     # A literal 1 would compile the FFT a second time.
     block, unit = weights.shape[2], np.intp(1)
@@ -151,14 +160,14 @@ def conjugate_gradients(
                 image[i] *= balances[i]
                 energy += dot(residual[i], image[i])
 
-            turn = where_above(before * active, nothing, energy / before, nothing)
+            carried = where_above(before * active, nothing, energy / before, nothing)
             if step == 0:
                 bound[0] = maximum(bound[0], energy * relative)
             active = where_above(energy, bound[0], nothing + 1, nothing)
             if total(active) == 0:
                 break
             for i in range(size):
-                direction[i] = image[i] + turn * direction[i]
+                direction[i] = image[i] + carried * direction[i]
         bound[0] = active
         write(real_lanes(found), rows_of(solution), first, count)
         write(bound, rows_of(unfinished), first, count)

@@ -9,7 +9,10 @@ from otfs_torch.kernels.cpu.memory import Pointer
 
 
 class Places(NamedTuple):
-    """What a map shares with its dual. Both buffers of `cells` values have room for one more."""
+    """What a map shares with its dual. Both buffers of `cells` values have room for one more.
+
+    `returns` are the conjugates of `turns`.
+    """
 
     num_symbols: int
     slots: Pointer
@@ -23,6 +26,15 @@ class Places(NamedTuple):
     stride: int
     roots: Pointer
     padded: Pointer
+    num_turns: int
+    turns: Pointer
+    returns: Pointer
+
+
+@inner
+def turn(values: Pointer, turns: Pointer, count: int) -> None:
+    for i in range(count):
+        values[i] = plus_product(zero(values), turns[i], values[i])
 
 
 @inner
@@ -44,6 +56,7 @@ def synthesise(
         body[at.positions[i]] = symbols[i] * gains[i]
     buffers: tuple[Pointer, Pointer]
     buffers = transform(body, spare, at.roots + at.cells, at.cells, at.length, at.stride)
+    turn(buffers[0], at.turns, at.num_turns)
     return buffers
 
 
@@ -52,6 +65,7 @@ def analyse(
     symbols: Pointer, body: Pointer, spare: Pointer, matrices: Pointer, gains: Pointer, at: Places
 ) -> None:
     """The adjoint of `synthesise`. `matrices` holds the matrices, and then their adjoints."""
+    turn(body, at.returns, at.num_turns)
     tones = transform(body, spare, at.roots, at.cells, at.length, at.stride)[0]
     tones[at.cells] = zero(tones)
     found = at.padded if at.columns else symbols
