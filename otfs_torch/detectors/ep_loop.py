@@ -216,7 +216,7 @@ class EPLoop(EqualizingDetector):
         if state.step == 0 or not state.evidence.may_settle_wrongly:
             return llr
         linear = state.constellation.llr_from_evidence(*state.first.natural(), state.prior)
-        return mixed_with_linear(llr, linear, shift)
+        return mixed_with_linear(llr, linear, shift + state.evidence.linear_shift)
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, damping={self.damping:g}"

@@ -3,6 +3,7 @@
 Variances and precisions are pooled, as `Equalizer.pool` describes.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -182,6 +183,12 @@ class Evidence:
         """Whether so few symbols may meet that the LLRs need `mixed_with_linear`."""
         symbols = self.equalizer.operator.symbols
         return symbols.num_symbols <= _MOST_MIXED_SYMBOLS or symbols.may_be_local
+
+    @property
+    def linear_shift(self) -> float:
+        """The `shift` of `mixed_with_linear` that these symbols ask for."""
+        symbols = self.equalizer.operator.symbols
+        return math.log(symbols.local_odds) if symbols.num_symbols > _MOST_MIXED_SYMBOLS else 0.0
 
 
 def mixed_with_linear(llr: Tensor, linear: Tensor, shift: float | Tensor = 0) -> Tensor:

@@ -94,6 +94,11 @@ class OTSM(Waveform):
 
 
 class _WalshSpread(DopplerSpreadMap):
+    # Two or four symbols can cancel over most of the frame, and slip into one fade together. At
+    # odds of 0, EP makes 3 times the errors that it predicts, and at 1 a quarter of them.
+    may_be_local = True
+    local_odds = 0.2
+
     def to_time(self, rows: Tensor) -> Tensor:
         return walsh(rows)
 

@@ -63,6 +63,7 @@ class SymbolMap(ABC):
         prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
         shares_variances: whether `pool` is sure to average over many symbols.
         may_be_local: whether a few symbols may meet only each other, as a small frame's do.
+        local_odds: the odds that they then mislead EP, over those on a small frame.
         spectral_power: `[1 or B, M·N]` power gain of each bin that `dual` leaves out, if any.
     """
 
@@ -76,6 +77,7 @@ class SymbolMap(ABC):
     prefers_blocks = False
     shares_variances = True
     may_be_local = False
+    local_odds = 1.0
     spectral_power: Tensor | None = None
 
     def __init__(self, grid: Grid, num_symbols: int) -> None:
