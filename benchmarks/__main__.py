@@ -9,7 +9,17 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import arithmetic, cores, first_call, gpu, launches, peers, release, scaling
+from benchmarks import (
+    arithmetic,
+    cores,
+    first_call,
+    gpu,
+    launches,
+    peers,
+    release,
+    scaling,
+    waveforms,
+)
 from benchmarks.rows import Row
 
 _PAGE = Path(__file__).resolve().parents[1] / "docs" / "speed.md"
@@ -21,6 +31,7 @@ def main() -> None:
     jobs = {
         "release": release.speed,
         "blind": scaling.blind,
+        "waveforms": waveforms.ep,
         "kernel": arithmetic.banded,
         "lmmse": peers.lmmse,
         "mp": lambda: peers.message_passing(options.whatshow_python),

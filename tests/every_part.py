@@ -128,6 +128,13 @@ LINKS = {
     "CNN": lambda: ot.Link(CP, detector=ot.CNNDetector(channels=4, blocks=1)),
     "OFDM": lambda: ot.Link(CP, detector=ot.EPDetector(2, **CG), waveform="ofdm"),
     "OFDM, MP": lambda: ot.Link(CP, detector=ot.MPDetector(2), waveform="ofdm"),
+    "AFDM": lambda: ot.Link(RCP, None, ot.EPDetector(2, **CG), waveform=ot.AFDM(1, trainable=True)),
+    "AFDM, pilot": lambda: ot.Link(RCP, None, ot.MPDetector(2), None, PILOT, waveform="afdm"),
+    "OCDM": lambda: ot.Link(RCP, detector=ot.LMMSEDetector(**CG), waveform="ocdm"),
+    "OTSM": lambda: ot.Link(ZP, detector=ot.EPDetector(2, **CG), waveform="otsm"),
+    "DFT-s-OFDM": lambda: _behind(
+        ot.SubcarrierPrecoder(CP, torch.arange(10) < 8), waveform="dft-s-ofdm"
+    ),
     "data-aided": lambda: _estimating(ot.LMMSEEstimator(1, sparse_doppler=True)),
     "threshold": lambda: _estimating(ot.ThresholdEstimator()),
     "scattered": lambda: _estimating(None, ot.ScatteredPilot(2, 1, spacing=2), waveform="ofdm"),

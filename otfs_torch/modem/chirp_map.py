@@ -38,7 +38,7 @@ class ChirpMap(RunMap):
         super().__init__(grid, cells)
         self._rates = rates
         self._chirps = chirps(rates, grid, torch.complex128)
-        self._sweeps = 2 * grid.num_cells * rates[0].detach()
+        self._sweeps = 2 * grid.num_cells * rates[0]
         self.row_period = grid.num_cells // self.row_length
 
     def forward(self, symbols: Tensor) -> Tensor:
