@@ -40,7 +40,7 @@ def test_otsm_matches_the_reference_vectors():
 
 
 @pytest.mark.parametrize(
-    "grid, waveform, c1, c2",
+    ("grid", "waveform", "c1", "c2"),
     [
         (RCP, "ocdm", 1 / 48, 1 / 48),
         (ot.Grid(5, 3, "rcp", 7), "ocdm", 1 / 30, 1 / 30),
@@ -112,7 +112,7 @@ def test_message_passing_gets_the_entries_of_the_dense_matrix(name, kind):
 
 
 @pytest.mark.parametrize(
-    "grid, waveform", [(RCP, "afdm"), (RCP, "ocdm"), (CP, "otsm"), (CP, "dft-s-ofdm")]
+    ("grid", "waveform"), [(RCP, "afdm"), (RCP, "ocdm"), (CP, "otsm"), (CP, "dft-s-ofdm")]
 )
 def test_the_spread_between_cells_is_the_mean_power_of_the_dense_matrix(grid, waveform):
     link, shifts, powers = ot.Link(grid, waveform=waveform), (-0.7, 0.2, 1.1), (0.5, 0.3, 0.2)

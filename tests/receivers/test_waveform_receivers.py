@@ -129,7 +129,7 @@ def test_no_data_reaches_the_echoes_of_a_chirp_pilot_at_whole_shifts(sign):
 
 
 @pytest.mark.parametrize(
-    "grid, waveform, detector",
+    ("grid", "waveform", "detector"),
     [
         (RCP, "afdm", ot.MPDetector),
         (RCP, "ocdm", ot.MPDetector),
