@@ -23,31 +23,49 @@ from otfs_torch.cli.options import (
     parse_with_overrides,
     print_results,
     resumed_record,
+    take_keyed_values,
 )
 from otfs_torch.model_files import own_parts
 
 _DESCRIPTION = """Compare systems on a scenario, with the same channels and noise for each.
 
 Any setting of the scenario can be replaced:  --channel.speed_kmh 120  --order 16
+or swept:  --sweep channel.speed_kmh 0 120 500  --sweep systems.EP.detector.iterations 2 4 8
 Under torchrun, the processes share the frames."""
-_SWEEP_OPTIONS = ("snr_db", "frames", "min_errors", "min_frame_errors", "max_frames", "seed")
+_SWEEP_OPTIONS = (
+    "snr_db",
+    "frames",
+    "min_errors",
+    "min_frame_errors",
+    "max_frames",
+    "seed",
+    "papr",
+)
 
 
 def main(argv: Sequence[str]) -> int:
-    args, overrides = parse_with_overrides(_parser(), argv)
+    rest, sweep = take_keyed_values(argv, "--sweep")
+    args, overrides = parse_with_overrides(_parser(), rest)
+    if sweep and args.no_sweep:
+        raise ValueError("choose one of --sweep and --no-sweep")
 
     from otfs_torch.experiments import benchmark, load_scenario
     from otfs_torch.experiments.devices import resolve_device
     from otfs_torch.experiments.run_files import SCENARIO_RECORD
     from otfs_torch.experiments.runs import new_folder, rank_and_count
+    from otfs_torch.experiments.sweeps.swept import without_keys
 
     record = resumed_record(args, SCENARIO_RECORD)
     source = args.scenario or record
     if source is None:
-        raise ValueError("name a scenario, or a run to --resume")
+        place = " before --sweep" if sweep else ""
+        raise ValueError(f"name a scenario{place}, or a run to --resume")
     given = {name: getattr(args, name) for name in _SWEEP_OPTIONS}
     overrides |= {f"benchmark.{name}": value for name, value in given.items() if value is not None}
+    for key in sorted(sweep.keys() - without_keys(sweep, overrides).keys()):
+        raise ValueError(f"{key} is both set and swept; choose one")
     scenario = load_scenario(source, overrides)
+    changes: dict[str, Any] = {"sweep": sweep} if sweep or args.no_sweep else {}
     systems = _systems(scenario.benchmark.systems, args)
     device = resolve_device(args.device)
     with _process_group(device), contextlib.ExitStack() as stack:
@@ -65,6 +83,7 @@ def main(argv: Sequence[str]) -> int:
             workers=args.workers,
             device=device,
             progress=True,
+            **changes,
         )
         if is_first:
             print_results(results)
@@ -87,6 +106,15 @@ def _parser() -> Parser:
     add("--model", action="append", default=[], help="add a shipped model, file or run folder")
     add("--code-rate", type=float, metavar="R", help="put a 5G LDPC code in front of every system")
     add("--snr-db", type=float, nargs="+", metavar="DB", help="the Es/N0 points")
+    add(
+        "--sweep",
+        nargs="+",
+        metavar=("KEY", "VALUE"),
+        help="run at each value of a setting, in place of the scenario's own sweep; "
+        "repeat it for every combination",
+    )
+    add("--no-sweep", action="store_true", help="turn the scenario's own sweep off")
+    add("--papr", action=argparse.BooleanOptionalAction, help="measure each system's PAPR99")
     add("--min-errors", type=int, metavar="N", help="end a point at this many bit errors")
     add("--min-frame-errors", type=int, metavar="N", help="... in at least this many frames")
     add("--max-frames", type=int, metavar="N", help="... or after this many frames")

@@ -19,6 +19,7 @@ from otfs_torch._version import __version__
 _COMMANDS = {
     "train": "train a link from a recipe, then benchmark it",
     "benchmark": "compare systems on a scenario",
+    "plot": "draw any column of a run's results",
     "leaderboard": "benchmark every shipped scenario and model",
     "spectrum": "draw a power spectrum against its mask",
     "show": "draw one frame at each stage of the link",

@@ -13,6 +13,7 @@ import rich.console
 from otfs_torch._yaml import parse_yaml
 
 _LIKE_AN_OPTION = 0.85
+_BARE_KEY = r"\w[\w.-]*"
 
 
 class Parser(argparse.ArgumentParser):
@@ -75,7 +76,7 @@ def parse_with_overrides(
             known.append(key.replace("_", "-") + equals + value)
             continue
         is_value = bool(known) and known[-1] in options and options[known[-1]].nargs != 0
-        is_bare = equals and re.fullmatch(r"\w[\w.-]*", key) and not is_value
+        is_bare = equals and re.fullmatch(_BARE_KEY, key) and not is_value
         if not key.startswith("--") and (not is_bare or os.path.exists(word)):
             known.append(word)
             continue
@@ -86,6 +87,37 @@ def parse_with_overrides(
             raise ValueError(f"{key} is not an option, and as a setting it needs a value")
         overrides[key.removeprefix("--")] = parse_yaml(text, key)
     return parser.parse_args(known), overrides
+
+
+def take_keyed_values(argv: Sequence[str], flag: str) -> tuple[list[str], dict[str, list[Any]]]:
+    """The other words, and the values by key of each `flag KEY VALUE ...`.
+
+    argparse would take a value such as `-1e-3` for an option.
+    """
+    rest: list[str] = []
+    groups: list[list[str]] = []
+    current = rest
+    for word in argv:
+        name, equals, key = word.partition("=")
+        if name == flag:
+            current = [key] if equals else []
+            groups.append(current)
+            continue
+        is_bare = equals and re.fullmatch(_BARE_KEY, name) and not os.path.exists(word)
+        if word.startswith("--") or word == "-h" or (is_bare and current):
+            current = rest
+        current.append(word)
+    found: dict[str, list[Any]] = {}
+    for group in groups:
+        if len(group) < 2:
+            raise ValueError(
+                f"{flag} takes a key and then its values, parted by spaces, as in "
+                f"{flag} channel.speed_kmh 120; got {' '.join(group) or 'nothing'}"
+            )
+        if group[0] in found:
+            raise ValueError(f"{flag} {group[0]} is given twice")
+        found[group[0]] = [parse_yaml(text, f"{flag} {group[0]}") for text in group[1:]]
+    return rest, found
 
 
 def parse_detector(text: str) -> Any:

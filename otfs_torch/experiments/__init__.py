@@ -11,6 +11,7 @@ from otfs_torch.experiments.figures.pictures import (
     plot_waveform,
 )
 from otfs_torch.experiments.figures.plots import plot_error_rates
+from otfs_torch.experiments.figures.result_plots import plot_results
 from otfs_torch.experiments.figures.spectrum_plots import (
     plot_nulls,
     plot_papr,
@@ -67,6 +68,7 @@ __all__ = [
     "plot_error_rates",
     "plot_nulls",
     "plot_papr",
+    "plot_results",
     "plot_spectrum",
     "plot_stages",
     "plot_tf_grid",

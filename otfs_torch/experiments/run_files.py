@@ -89,7 +89,10 @@ def named_files(settings: Any, key: str = "") -> Iterator[Path]:
     """The models and channel files that plain `settings` name."""
     if isinstance(settings, Mapping):
         for name, value in settings.items():
-            yield from named_files(value, name)
+            yield from named_files(value, str(name).rpartition(".")[2])
+    elif isinstance(settings, list):
+        for value in settings:
+            yield from named_files(value, key)
     elif key in ("model", "file") and isinstance(settings, str):
         yield from (Path(settings), Path(settings) / MODEL_FILE)
 

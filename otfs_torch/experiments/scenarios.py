@@ -30,6 +30,7 @@ from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplif
 from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
 from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.masks import Mask
+from otfs_torch.experiments.sweeps.swept import checked_sweep, with_files_located, without_keys
 from otfs_torch.grid import Grid
 from otfs_torch.model_files import MODEL_FILE
 from otfs_torch.modem.constellations import QAM
@@ -57,6 +58,10 @@ class Sweep:
         systems: by name, the settings that replace parts of the scenario's plain link.
         information_bits: in each frame of every coded system, in place of its code's rate.
         target_fer: the block error rate at which coded systems' Es/N0 and Eb/N0 are reported.
+        sweep: by dotted key, the values of settings to vary beside the SNR, such as
+            `{"channel.speed_kmh": [0, 120]}`. `systems.NAME.pilot.power` is one system's setting,
+            and `*` for the name is every system's. Several keys give every combination.
+        papr: also measure each system's PAPR99, in dB.
     """
 
     snr_db: tuple[float, ...] = (5.0, 10.0, 15.0, 20.0)
@@ -71,6 +76,8 @@ class Sweep:
     )
     information_bits: int | None = None
     target_fer: float = TARGET_FER
+    sweep: Mapping[str, Any] | None = None
+    papr: bool = False
 
     def __post_init__(self) -> None:
         listed: Any = self.snr_db.tolist() if hasattr(self.snr_db, "tolist") else self.snr_db
@@ -90,10 +97,17 @@ class Sweep:
         if self.information_bits is not None:
             check_count("information_bits", self.information_bits)
         check_fer("target_fer", self.target_fer)
+        object.__setattr__(self, "sweep", checked_sweep(self.sweep))
+        check_type("papr", self.papr, bool)
 
     def constructor_arguments(self) -> dict[str, Any]:
         """Records leave these settings out while they have their defaults."""
-        optional = {"information_bits": None, "target_fer": TARGET_FER}
+        optional = {
+            "information_bits": None,
+            "target_fer": TARGET_FER,
+            "sweep": None,
+            "papr": False,
+        }
         return {name: ... for name, default in optional.items() if getattr(self, name) == default}
 
 
@@ -301,7 +315,9 @@ def read_scenario(
         name: anchored(inside.at(name).with_plain_keys(system), reader.folder)
         for name, system in scenario.benchmark.systems.items()
     }
-    return scenario.with_sweep(systems=systems)
+    # A value that the caller fixes ends the scenario's sweep over it.
+    sweep = with_files_located(without_keys(scenario.benchmark.sweep, changes), reader.folder)
+    return scenario.with_sweep(systems=systems, sweep=anchored(sweep, reader.folder))
 
 
 def anchored(settings: Any, folder: Path, key: str = "") -> Any:

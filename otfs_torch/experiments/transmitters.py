@@ -1,6 +1,6 @@
 """What a link sends in a scenario: its spectrum, leakage, nulls and peak power."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -32,6 +32,8 @@ _STREAM = 2**32 - 1
 _CHANNELS_TO_AVERAGE = 8
 # That of `amplified_psd`.
 _OVERSAMPLING = 4
+# About 80 frames then lie above the 99th percentile, which holds it to about 0.05 dB.
+_FRAMES = 8192
 # As fine as `exact_psd`. With 2, a band that starts at the mask's edge is off by a decibel.
 FINE_PADDING = 8
 
@@ -59,7 +61,7 @@ class TransmitterReport:
 def measure_transmitter(
     link: Link,
     scenario: ScenarioLike,
-    frames: int = 8192,
+    frames: int = _FRAMES,
     *,
     seed: int = 0,
     split: str = "test",
@@ -93,7 +95,7 @@ def measure_transmitter(
             psd = amplified_psd(sent, scenario.amplifier, grid.sample_rate, dac, FINE_PADDING)
             before = 0 if amplified is None else amplified.density
             amplified = Spectrum(psd.frequencies, before + len(sent) * psd.density)
-    papr = decibels(torch.cat(peaks) / torch.cat(means).mean()).cpu()
+    papr = _papr_db(peaks, means)
     bands = leakage_bands(scenario, dac)
     return TransmitterReport(
         papr,
@@ -101,6 +103,13 @@ def measure_transmitter(
         float(out_of_band_db(amplified or link_psd(link, scenario, dac), bands)) if bands else None,
         float(torch.stack(depths).max()) if depths else None,
     )
+
+
+def measure_papr99(link: Link, scenario: Scenario, *, seed: int, split: str) -> float:
+    """The `papr99_db` of `measure_transmitter`, without the time that its spectra take."""
+    sent = sent_frames(link, scenario, _FRAMES, seed, split)
+    peaks, means = zip(*(peak_and_mean(each, link.grid) for each in sent), strict=True)
+    return float(_papr_db(peaks, means).quantile(0.99))
 
 
 def leakage_bands(scenario: Scenario, dac: DAC | None = None) -> tuple[Band, ...]:
@@ -176,6 +185,10 @@ def draw_input(
         device=source,
     )
     return bits, channel.to(like.device)
+
+
+def _papr_db(peaks: Sequence[Tensor], means: Sequence[Tensor]) -> Tensor:
+    return decibels(torch.cat(list(peaks)) / torch.cat(list(means)).mean()).cpu()
 
 
 def _for_link(link: Link, scenario: Scenario) -> Scenario:

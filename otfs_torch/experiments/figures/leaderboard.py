@@ -5,16 +5,18 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
-from otfs_torch.experiments.figures.plots import plot_error_rates
+from otfs_torch.experiments.figures.plots import plot_error_rates, results_title
 from otfs_torch.experiments.sweeps.results import Point, Results
-from otfs_torch.experiments.sweeps.tables import REFERENCE_NOTE, marked_name, target_cells
+from otfs_torch.experiments.sweeps.swept import combinations
+from otfs_torch.experiments.sweeps.tables import REFERENCE_NOTE, marked, target_cells
 
 _TARGET_BER = 1e-3
 _COLUMNS = 3
 
 
 def leaderboard_figure(boards: Sequence[Results]) -> Figure:
-    """One panel of BER curves for each benchmark."""
+    """One panel of BER curves for each benchmark, and for each of its swept values."""
+    boards = _unswept(boards)
     columns = min(_COLUMNS, len(boards))
     rows = math.ceil(len(boards) / columns)
     figure = Figure(figsize=(4.8 * columns, 4 * rows), layout="constrained")
@@ -26,14 +28,18 @@ def leaderboard_figure(boards: Sequence[Results]) -> Figure:
 def leaderboard_markdown(boards: Sequence[Results]) -> str:
     """A section for each benchmark: its systems, then its models against their rivals."""
     parts = []
-    for results in boards:
-        name, description = (results.scenario[key] for key in ("name", "description"))
-        parts += [f"### {name}", description and f"{description}."]
+    for results in _unswept(boards):
+        description = results.scenario["description"]
+        parts += [f"### {results_title(results)}", description and f"{description}."]
         parts += [_systems_table(results), _target_table(results)]
         # Unescaped, the mark would start a list.
         parts += [f"\\{REFERENCE_NOTE}."] * bool(results.references)
         parts += [*results.notes(), _paired_table(results)]
     return "\n\n".join(part for part in parts if part) + "\n"
+
+
+def _unswept(boards: Sequence[Results]) -> list[Results]:
+    return [results.at(values) for results in boards for values in combinations(results.sweep)]
 
 
 def _systems_table(results: Results) -> str:
@@ -48,7 +54,7 @@ def _systems_table(results: Results) -> str:
         milliseconds = 1e3 * sum(point.seconds_per_frame for point in curve) / len(curve)
         rows.append(
             [
-                marked_name(results, system),
+                marked(system, curve[0].label in results.references),
                 *(markdown_ber(point) for point in curve),
                 beyond if needed is None else f"{needed:.1f}",
                 f"{milliseconds:.2f}",

@@ -11,6 +11,7 @@ from torch import Tensor
 from otfs_torch.experiments.figures.plots import add_legend, new_axes, save_figure
 from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
+from otfs_torch.experiments.sweeps.titles import scenario_title
 from otfs_torch.experiments.transmitters import link_psd, radiated_in_band, sent_frames
 from otfs_torch.link import Link
 from otfs_torch.spectrum import DAC, Spectrum, amplified_psd, ccdf
@@ -49,7 +50,7 @@ def plot_spectrum(
             lowest = min(lowest, float(level.quantile(0.02)))
     ax.set(ylabel="power density (dB over its peak)", ylim=(max(lowest, -120) - 12, 4))
     _frame_axes(ax, scenario)
-    ax.set_title(scenario.name, parse_math=False)
+    ax.set_title(scenario_title(scenario.settings()), parse_math=False)
     add_legend(ax, handles, names, loc="lower center")
     return ax
 

@@ -15,6 +15,7 @@ from otfs_torch.experiments.figures import pictures
 from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
 from otfs_torch.experiments.sweeps.building import SystemLike, build_systems
+from otfs_torch.experiments.sweeps.titles import scenario_title
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import Link
 
@@ -64,9 +65,8 @@ def plot_stages(
     if basis is not None:
         title = f"basis waveform of cell ({basis[0]}, {basis[1]})"
         panels[title] = partial(pictures.plot_basis_waveform, grid, *basis)
-    return _figure(
-        panels, f"{scenario.name}: one {link.waveform_name.upper()} frame at {snr_db:g} dB"
-    )
+    name = scenario_title(scenario.settings())
+    return _figure(panels, f"{name}: one {link.waveform_name.upper()} frame at {snr_db:g} dB")
 
 
 def _uncoded(system: SystemLike) -> SystemLike:

@@ -38,7 +38,7 @@ def compare(
 ) -> tuple[dict[str, Contender], dict[str, tuple[float, float, float]]]:
     """Each link at the scenario's highest SNR, and its errors over the last link's."""
     snr_db, plan = scenario.benchmark.snr_db[-1], scenario.with_sweep(**sweep).benchmark
-    uncoded = scenario.with_sweep(information_bits=None)
+    uncoded = scenario.with_sweep(information_bits=None, sweep=None)
     results = benchmark(uncoded, links, snr_db=[snr_db], frames=frames, progress=True, **sweep)
     contenders = {
         name: Contender(

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from otfs_torch._checks import check_count, warn
 from otfs_torch._files import unless_locked
 from otfs_torch._threads import on_one_thread
 from otfs_torch.experiments.devices import resolve_device
-from otfs_torch.experiments.figures.plots import plot_error_rates, save_figure
+from otfs_torch.experiments.figures.plots import save_figure
+from otfs_torch.experiments.figures.result_plots import default_figures
 from otfs_torch.experiments.progress import Display
 from otfs_torch.experiments.run_files import SCENARIO_RECORD, named_files
 from otfs_torch.experiments.runs import (
@@ -24,18 +25,19 @@ from otfs_torch.experiments.runs import (
 )
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, anchored, load_scenario
 from otfs_torch.experiments.sweeps.batches import BatchRunner, keeping_global_generators
-from otfs_torch.experiments.sweeps.building import SystemLike, build_systems
+from otfs_torch.experiments.sweeps.building import SystemLike
+from otfs_torch.experiments.sweeps.cases import Case, build_cases, plain_case, varying_systems
 from otfs_torch.experiments.sweeps.conditions import CalibrationWarning
-from otfs_torch.experiments.sweeps.fairness import (
-    warn_of_channel,
-    warn_of_payloads,
-)
 from otfs_torch.experiments.sweeps.measuring import empty_point, tally
-from otfs_torch.experiments.sweeps.records import full_description, record_systems
+from otfs_torch.experiments.sweeps.overriding import resolved_sweep, sweep_for
+from otfs_torch.experiments.sweeps.peak_powers import PeakPowers
+from otfs_torch.experiments.sweeps.records import record_systems
 from otfs_torch.experiments.sweeps.results import RESULTS_FILE, Point, Results
 from otfs_torch.experiments.sweeps.resuming import earlier_points
 from otfs_torch.experiments.sweeps.rounds import share_done
 from otfs_torch.experiments.sweeps.schedule import Schedule
+from otfs_torch.experiments.sweeps.swept import without_keys
+from otfs_torch.experiments.sweeps.titles import scenario_title, short_values
 from otfs_torch.experiments.sweeps.workers import Workers
 from otfs_torch.experiments.systems import System
 from otfs_torch.model_files import save_model
@@ -55,9 +57,9 @@ def benchmark(
     workers: int | None = None,
     device: torch.device | str | None = None,
     progress: bool = False,
-    **sweep: Any,
+    **changes: Any,
 ) -> Results:
-    """Measure error rates over SNR, with the same channels and noise for every system.
+    """Measure error rates over SNR and any settings, with the same frames for every system.
 
     If `torch.distributed` is initialised, the processes share the frames and each gets the results.
 
@@ -74,7 +76,9 @@ def benchmark(
             copies, so pass 1 for a detector whose side effects you need.
         device: by default CUDA if there is one.
         progress: show it on standard error.
-        **sweep: fields of `Sweep` to replace, such as `snr_db=[10, 15]` or `frames=1000`.
+        **changes: fields of `Sweep` to replace, such as `snr_db=[10, 15]`, `frames=1000`,
+            `papr=True` or `sweep={"channel.speed_kmh": [0, 120]}`. `sweep=None` turns the
+            scenario's own sweep off.
 
     Example:
         >>> import otfs_torch as ot
@@ -85,21 +89,26 @@ def benchmark(
         True
     """
     check_run_options(out, resume, overwrite)
-    scenario = load_scenario(scenario).with_sweep(**sweep)
+    scenario = load_scenario(scenario).with_sweep(**changes)
     device = resolve_device(device)
     if batch_size is not None:
         check_count("batch_size", batch_size)
     if workers is not None:
         check_count("workers", workers)
     chosen = scenario.benchmark.systems if systems is None else anchored(systems, Path())
-    built = build_systems(scenario, chosen, device)
-    warn_of_channel(scenario, [system.link for system in built.values()])
-    warn_of_payloads(scenario, built)
+    if "sweep" in changes:
+        sweep = resolved_sweep(scenario, chosen)
+    else:
+        sweep = without_keys(sweep_for(scenario, chosen), {"benchmark": changes})
+    scenario = scenario.with_sweep(sweep=sweep)
+    cases = build_cases(scenario, chosen, device)
     folder = None if out is None else Path(out).expanduser()
-    recorded, files = record_systems(chosen, built, scenario.grid, folder)
+    first = cases[0].first_systems()
+    grid, varying = cases[0].scenario.grid, varying_systems(cases)
+    recorded, files = record_systems(chosen, first, grid, folder, varying)
     scenario = scenario.with_sweep(systems=recorded)
     if folder is None or rank_and_count()[0] > 0:
-        return run_sweep(scenario, built, None, batch_size, device, progress, workers)
+        return _run_cases(scenario, cases, None, batch_size, device, progress, workers)
     settings = scenario.settings()
     sources = [Path(scenario.source), *named_files(settings)]
     with open_run(folder, SCENARIO_RECORD, settings, _reread, resume, overwrite, sources):
@@ -107,7 +116,7 @@ def benchmark(
             # The results, once there are any, tell whether a resumed link is still the same.
             if not (folder / RESULTS_FILE).exists():
                 save_model(link, path)
-        return run_sweep(scenario, built, folder, batch_size, device, progress, workers)
+        return _run_cases(scenario, cases, folder, batch_size, device, progress, workers)
 
 
 @on_one_thread
@@ -120,47 +129,83 @@ def run_sweep(
     progress: bool = False,
     workers: int | None = None,
 ) -> Results:
-    """The sweep itself. It goes on from the results in `folder`, which the caller holds."""
-    device = resolve_device(device)
-    links = {name: full_description(system, scenario.grid) for name, system in systems.items()}
+    """A sweep of finished systems over SNR alone, into a `folder` that the caller holds."""
+    scenario = scenario.with_sweep(sweep=None)
+    cases = [plain_case(scenario, systems)]
+    return _run_cases(
+        scenario, cases, folder, batch_size, resolve_device(device), progress, workers
+    )
+
+
+def _run_cases(
+    scenario: Scenario,
+    cases: list[Case],
+    folder: Path | None,
+    batch_size: int | None,
+    device: torch.device,
+    progress: bool,
+    workers: int | None,
+) -> Results:
+    """The sweep itself. It goes on from the results in `folder`."""
+    links = {label: link for case in cases for label, link in case.descriptions().items()}
     results = Results(scenario.settings(), environment(device), links=links)
     results.points = earlier_points(folder, results)
-    sweep, saved_at = scenario.benchmark, time.monotonic()
+    saved_at, peaks = time.monotonic(), PeakPowers()
     display = Display(progress and rank_and_count()[0] == 0)
     with contextlib.ExitStack() as stack, keeping_global_generators():
         stack.callback(display.stop)
-        crew = Workers(BatchRunner(scenario, systems, device), workers, display)
-        stack.callback(crew.close)
-        schedule = Schedule(scenario, systems, results.points, crew, batch_size, device)
-        for snr_db in sweep.snr_db:
-            points = _points_at(results, systems, snr_db)
-            title = f"{scenario.name} at {snr_db:g} dB"
-            display.start(title)
-            while pending := {n: p for n, p in points.items() if share_done(p, sweep) < 1}:
-                tally(pending, schedule.next_round(pending, snr_db))
-                share = min(share_done(point, sweep) for point in points.values())
-                display.update(share, _frames_used(points))
-                if folder is not None and time.monotonic() >= saved_at + _SECONDS_BETWEEN_SAVES:
-                    results.save(folder)
-                    saved_at = time.monotonic()
-            display.write(f"{title}: done after {_frames_used(points)}")
+        for case in cases:
+            runner = BatchRunner(case.scenario, case.systems(), device)
+            with contextlib.closing(Workers(runner, workers, display)) as crew:
+                schedule = Schedule(
+                    case.scenario, runner.systems, results.points, crew, batch_size, device
+                )
+                for _ in _rounds(case, schedule, results, peaks, display):
+                    if folder is not None and time.monotonic() >= saved_at + _SECONDS_BETWEEN_SAVES:
+                        results.save(folder)
+                        saved_at = time.monotonic()
     if folder is not None:
         results.save(folder)
-        is_coded = any(point.code_rate is not None for point in results.points)
-        for rate in ["ber", "fer"] if is_coded else ["ber"]:
-            with unless_locked(folder / f"{rate}.png"):
-                save_figure(plot_error_rates(results, rate=rate).figure, folder / f"{rate}.png")
+        for name, figure in default_figures(results):
+            with unless_locked(folder / name):
+                save_figure(figure, folder / name)
     for note in results.notes():
         warn(note, CalibrationWarning)
     return results
 
 
-def _points_at(results: Results, systems: Mapping[str, System], snr_db: float) -> dict[str, Point]:
-    points = {point.system: point for point in results.points if point.snr_db == snr_db}
-    for name, system in systems.items():
-        if name not in points:
-            points[name] = empty_point(name, system, snr_db)
-            results.points.append(points[name])
+def _rounds(
+    case: Case, schedule: Schedule, results: Results, peaks: PeakPowers, display: Display
+) -> Iterator[None]:
+    """Add the case's rounds to `results`, and yield after each."""
+    plan = case.scenario.benchmark
+    name = scenario_title(results.scenario, results.sweep)
+    name = ", ".join(filter(None, [name, short_values(case.values, results.sweep)]))
+    for snr_db in plan.snr_db:
+        title = f"{name} at {snr_db:g} dB"
+        display.start(title)
+        points = _points_at(results, case, snr_db, peaks)
+        while pending := {n: p for n, p in points.items() if share_done(p, plan) < 1}:
+            tally(pending, schedule.next_round(pending, snr_db))
+            share = min(share_done(point, plan) for point in points.values())
+            display.update(share, _frames_used(points))
+            yield
+        display.write(f"{title}: done after {_frames_used(points)}")
+
+
+def _points_at(results: Results, case: Case, snr_db: float, peaks: PeakPowers) -> dict[str, Point]:
+    """The case's points by label. New ones are added to `results`."""
+    earlier = {point.label: point for point in results.points if point.snr_db == snr_db}
+    points = {}
+    for variant in case.variants:
+        point = earlier.get(variant.label)
+        if point is None:
+            point = empty_point(variant.name, variant.system, snr_db)
+            point.swept = dict(variant.values) or None
+            results.points.append(point)
+        if case.scenario.benchmark.papr and point.papr99_db is None:
+            point.papr99_db = peaks.papr99_db(variant.system.link, case.scenario)
+        points[variant.label] = point
     return points
 
 

@@ -22,6 +22,13 @@ def burst_interval(frames: int, total: int, squares: int, largest: int) -> tuple
     )
 
 
+def share_interval(frames: int, failed: int) -> tuple[float, float]:
+    """Clopper and Pearson's limits on the rate of failed frames, if at least one failed."""
+    clean = frames - failed
+    high = special.betaincinv(failed + 1, clean, 1 - _TAIL) if clean else 1
+    return float(special.betaincinv(failed, clean + 1, _TAIL)), float(high)
+
+
 def unseen_rate(frames: int) -> float:
     """The highest rate of failed frames that leaves `frames` clean 5% of the time."""
     return float(1 - 0.05 ** (1 / frames))

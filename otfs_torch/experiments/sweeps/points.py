@@ -3,17 +3,19 @@
 import base64
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from otfs_torch.experiments.sweeps import conditions
 from otfs_torch.experiments.sweeps.intervals import burst_interval, unseen_rate
+from otfs_torch.experiments.sweeps.swept import label_of
 
 
 @dataclass
 class Point:
-    """One system at one SNR.
+    """One system at one SNR, and at one value of each swept setting.
 
     Attributes:
         snr_db: Es/N0.
@@ -29,13 +31,15 @@ class Point:
         estimate_error: Σ|ĝ − g|² of the channel estimate, over a sample of the frames.
         channel_energy: Σ|g|² over the same frames.
         seconds: spent in the receiver.
-        paired: for each other system, `[Σa, Σb, Σa², Σb², Σab]` of the bit errors of this one (a)
-            and that one (b), over the frames that both ran.
+        paired: for each other system's `label`, `[Σa, Σb, Σa², Σb², Σab]` of the bit errors of this
+            one (a) and that one (b), over the frames that both ran.
         code_rate: of the channel code, if there is one. Bits are then information bits.
         raw_bits: with a code, the coded bits that the next two count.
         raw_errors: the detector's bit errors, before any decoding.
         raw_predicted_errors: how many of those its LLRs expect.
         lost: which frames had an error, one bit each in Base64; see `lost_frames`.
+        swept: by dotted key, the swept values that apply to this system, or None if none does.
+        papr99_db: the 99th percentile of the sent frames' PAPR, if the benchmark measured it.
     """
 
     system: str
@@ -62,6 +66,13 @@ class Point:
     raw_errors: int = 0
     raw_predicted_errors: float = 0.0
     lost: str | None = field(default=None, repr=False)
+    swept: dict[str, Any] | None = None
+    papr99_db: float | None = None
+
+    @property
+    def label(self) -> str:
+        """The system's name with its swept values, such as `EP [channel.speed_kmh=120]`."""
+        return label_of(self.system, self.swept)
 
     @property
     def bits(self) -> int:

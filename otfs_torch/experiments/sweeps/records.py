@@ -1,11 +1,11 @@
 """What a benchmark writes down about its systems, so that it can be checked and repeated."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch._checks import warn
 from otfs_torch._config import describe
@@ -36,18 +36,27 @@ def changed_systems(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[s
 
 
 def record_systems(
-    given: Mapping[str, Any], built: Mapping[str, System], grid: Grid, folder: Path | None
+    given: Mapping[str, Any],
+    built: Mapping[str, System],
+    grid: Grid,
+    folder: Path | None,
+    varying: Container[str] = (),
 ) -> tuple[dict[str, Any], dict[Path, Link]]:
     """Settings that build each system again, and the model files in `folder` that they need.
 
     Plain settings are kept as they were typed. An object is described, and one that holds
-    tensors gets a model file.
+    tensors gets a model file. Of the systems that a sweep is `varying`, only the parts that were
+    given are recorded, since the others follow the swept values.
     """
     recorded, files = {}, {}
     for number, (name, system) in enumerate(built.items(), 1):
         settings, tensors = _settings(system, grid)
-        if isinstance(given[name], Mapping) and _is_plain(given[name]):
-            settings = describe(given[name])
+        is_whole = isinstance(given[name], (Link, System))
+        parts = given[name] if isinstance(given[name], Mapping) else {"detector": given[name]}
+        varies = name in varying and not is_whole
+        is_typed = isinstance(given[name], Mapping) and _is_plain(parts)
+        if is_typed or (varies and not any(map(_has_weights, parts.values()))):
+            settings = describe(parts, skip="grid")
         elif folder is not None and not is_plain_link(system.link):
             warn(f"{name!r} changes Link itself, so {folder} records its class but not its weights")
         elif tensors and folder is not None:
@@ -55,6 +64,11 @@ def record_systems(
             files[path] = system.link
             settings = {**describe(system, {}, skip="link"), **saved_link(system.link, path)}
             settings.update(_padding(system.link, grid))
+            if varies:
+                warn(
+                    f"{path} holds {name!r} at the first swept values only, so the record alone "
+                    "may not repeat this sweep; to be safe, give the system as {'model': FILE}"
+                )
         recorded[name] = settings
     return recorded, files
 
@@ -80,6 +94,10 @@ def _settings(system: System, grid: Grid) -> tuple[dict[str, Any], dict[str, Ten
     if not is_plain_link(system.link):
         settings["type"] = address_of(type(system.link))
     return settings, {**tensors, **system.link.state_dict()}
+
+
+def _has_weights(part: Any) -> bool:
+    return isinstance(part, nn.Module) and bool(part.state_dict())
 
 
 def _is_plain(value: Any) -> bool:

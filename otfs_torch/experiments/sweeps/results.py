@@ -1,12 +1,12 @@
 """A benchmark's points, the comparisons between them, and their files."""
 
-import csv
+import copy
 import dataclasses
-import io
 import itertools
 import json
 import math
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,8 @@ from otfs_torch._checks import nearest
 from otfs_torch._config import Reader
 from otfs_torch._files import unless_locked, write_atomically
 from otfs_torch.experiments.scenarios import TARGET_FER, check_fer
-from otfs_torch.experiments.sweeps import conditions, tables
+from otfs_torch.experiments.sweeps import conditions, swept, tables
+from otfs_torch.experiments.sweeps.columns import as_csv_text, csv_text, row_of
 from otfs_torch.experiments.sweeps.crossings import Crossing, Interval, around, crossing, margin
 from otfs_torch.experiments.sweeps.intervals import paired_ratio
 from otfs_torch.experiments.sweeps.points import Point, is_consistent
@@ -25,29 +26,27 @@ from otfs_torch.experiments.sweeps.tables import printed_ber
 
 __all__ = ["RESULTS_FILE", "Point", "Results", "as_csv_text", "load_results", "printed_ber"]
 
-# Version 2 added `lost` and the raw counts to each point. Their defaults stand in for version 1.
-_FORMAT_VERSION = 2
+# Version 2 added `lost` and the raw counts to each point, and version 3 the fields below. Their
+# defaults stand in for earlier versions, and results that use neither are still written as 2.
+_FORMAT_VERSION = 3
+_SINCE_VERSION_3 = ("swept", "papr99_db")
 _LARGEST_FILE = 2**30
 RESULTS_FILE = "results.json"
-_CSV_COLUMNS = (
-    "system", "snr_db", "ebn0_db", "frames", "bits", "bit_errors", "ber", "ber_low", "ber_high",
-    "is_upper_bound", "symbol_errors", "ser", "frame_errors", "fer", "predicted_errors",
-    "mutual_information", "bits_per_sample", "throughput", "pilot_overhead", "nmse_db",
-    "seconds_per_frame", "code_rate",
-)  # fmt: skip
-_RAW_COLUMNS = ("raw_bits", "raw_errors", "raw_predicted_errors")
 
 
 @dataclass
 class Results:
     """A benchmark's points, with everything that produced them.
 
+    Where settings were swept, a system has one curve over SNR for each of their values. Choose
+    the values with `at`, or give a curve's label wherever a method takes a system's name.
+
     Attributes:
         scenario: its settings, which `load_scenario` takes.
         environment: versions and hardware.
-        points: one for each system and SNR.
-        links: by system, every setting of its link, defaults included, and a checksum of its
-            weights.
+        points: one for each system, SNR and combination of swept values.
+        links: by `Point.label`, every setting of the link, defaults included, and a checksum of
+            its weights.
     """
 
     scenario: dict[str, Any]
@@ -61,10 +60,15 @@ class Results:
         return list(dict.fromkeys(point.system for point in self.points))
 
     @property
+    def sweep(self) -> dict[str, list[Any]]:
+        """The swept values by dotted key. It is empty if only the SNR was swept."""
+        return dict(self.scenario.get("benchmark", {}).get("sweep") or {})
+
+    @property
     def references(self) -> list[str]:
-        """The systems that were told the channel, if any other had to estimate it."""
-        described = [system for system in self.systems if system in self.links]
-        told = [system for system in described if conditions.knows_channel(self.links[system])]
+        """The labels of the systems that were told the channel, if any other had to estimate it."""
+        described = [label for label in self.curves() if label in self.links]
+        told = [label for label in described if conditions.knows_channel(self.links[label])]
         return told if told != described else []
 
     @property
@@ -72,12 +76,40 @@ class Results:
         """The block error rate at which `targets` compares the coded systems."""
         return float(self.scenario.get("benchmark", {}).get("target_fer", TARGET_FER))
 
+    def at(self, values: Mapping[str, Any] | None = None, /, **by_name: Any) -> "Results":
+        """The results at one value of some swept settings.
+
+        A key may be shortened to its end, so `at(speed_kmh=120)` is
+        `at({"channel.speed_kmh": 120})`. Systems that a key does not apply to are kept.
+        """
+        sweep, chosen = self.sweep, {}
+        for typed, value in {**(values or {}), **by_name}.items():
+            if (key := swept.find_key(typed, sweep)) is None:
+                hint = nearest(typed, sweep) if sweep else "only the SNR was"
+                raise ValueError(f"{typed} was not swept; {hint}")
+            chosen[key] = swept.find_value(key, value, sweep[key])
+        points = [
+            point
+            for point in self.points
+            if all((point.swept or {}).get(key, value) == value for key, value in chosen.items())
+        ]
+        scenario, labels = copy.deepcopy(self.scenario), {point.label for point in points}
+        for key, value in chosen.items():
+            scenario["benchmark"]["sweep"][key] = [value]
+        links = {label: link for label, link in self.links.items() if label in labels}
+        return Results(scenario, self.environment, points, links)
+
+    def curves(self) -> dict[str, list[Point]]:
+        """By label, the points of each system at each of its swept values, by rising SNR."""
+        order = {system: index for index, system in enumerate(self.systems)}
+        curves: dict[str, list[Point]] = {}
+        for point in sorted(self.points, key=lambda point: order[point.system]):
+            curves.setdefault(point.label, []).extend([point] if point.frames else [])
+        return {label: sorted(curve, key=lambda p: p.snr_db) for label, curve in curves.items()}
+
     def curve(self, system: str) -> list[Point]:
         """One system's points by rising SNR."""
-        if system not in self.systems:
-            raise ValueError(f"there is no system {system!r}; {nearest(system, self.systems)}")
-        points = (point for point in self.points if point.system == system and point.frames)
-        return sorted(points, key=lambda point: point.snr_db)
+        return self.curves()[self._label(system)]
 
     def point(self, system: str, snr_db: float) -> Point:
         """One system at one SNR."""
@@ -89,8 +121,13 @@ class Results:
     def error_ratio(self, system: str, rival: str, snr_db: float) -> tuple[float, float, float]:
         """The BER of `system` over that of `rival` on the same frames, and its 95% limits."""
         first, second = self.point(system, snr_db), self.point(rival, snr_db)
+        if second.label not in first.paired:
+            raise ValueError(
+                f"{first.label!r} and {second.label!r} ran at different values of the scenario's "
+                "settings, so their errors are not paired; compare their intervals, or use gain_db"
+            )
         scale = second.bits_per_frame / first.bits_per_frame
-        ratio, low, high = paired_ratio(list(first.paired[rival]))
+        ratio, low, high = paired_ratio(list(first.paired[second.label]))
         return ratio * scale, low * scale, high * scale
 
     def snr_for(self, system: str, ber: float) -> float | None:
@@ -129,22 +166,27 @@ class Results:
 
     def targets(self) -> list[dict[str, Any]]:
         """For each coded system, its payload and the Es/N0 and Eb/N0 in dB for `target_fer`."""
-        rows = []
-        for system in self.systems:
-            curve = self.curve(system)
+        rows, references = [], self.references
+        for label, curve in self.curves().items():
             if not curve or curve[0].code_rate is None:
                 continue
-            row = {"system": system, "information_bits": curve[0].bits_per_frame}
-            row |= {"fer": self.target_fer, "is_reference": system in self.references}
-            for name, find in (("esn0_db", self.esn0_for), ("ebn0_db", self.ebn0_for)):
-                found = find(system, self.target_fer) or (None, None, None)
-                row.update(zip((name, f"{name}_low", f"{name}_high"), found, strict=True))
+            row = {"system": curve[0].system, **(curve[0].swept or {})}
+            row |= {"information_bits": curve[0].bits_per_frame}
+            row |= {"fer": self.target_fer, "is_reference": label in references}
+            found = crossing(curve, self.target_fer)
+            for name in ("esn0_db", "ebn0_db"):
+                limits = around(getattr(found, name), margin(found)) if found else (None,) * 3
+                row.update(zip((name, f"{name}_low", f"{name}_high"), limits, strict=True))
             rows.append(row)
         return rows
 
     def told(self, system: str) -> str:
         """What the system knew without estimating it, such as `"channel, noise"`."""
-        return conditions.told(self.links.get(system, {}))
+        if system in self.links or system not in self.systems:
+            return conditions.told(self.links.get(system, {}))
+        labels = (point.label for point in self.points if point.system == system)
+        answers = {conditions.told(self.links.get(label, {})) for label in labels}
+        return answers.pop() if len(answers) == 1 else self.told(self._label(system))
 
     def notes(self) -> list[str]:
         """A sentence for each system whose errors are far from those that its LLRs predict.
@@ -152,8 +194,8 @@ class Results:
         Systems that are known to be overconfident are left out.
         """
         notes = []
-        for system in self.systems:
-            far = [point for point in self.curve(system) if point.is_miscalibrated]
+        for system, curve in self.curves().items():
+            far = [point for point in curve if point.is_miscalibrated]
             if far and not conditions.is_overconfident(self.links.get(system, {})):
                 counts = (
                     f"{point.bit_errors:,} bit errors at {point.snr_db:g} dB, where its LLRs "
@@ -178,25 +220,37 @@ class Results:
         """Write `results.json`, which `load_results` reads, and `results.csv` into `folder`."""
         folder = Path(folder).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
-        content = {"format_version": _FORMAT_VERSION, **dataclasses.asdict(self)}
-        rows = [point for system in self.systems for point in self.curve(system)]
+        content = dataclasses.asdict(self)
+        for stored, name in itertools.product(content["points"], _SINCE_VERSION_3):
+            if stored[name] is None:
+                del stored[name]
+        is_new = any(name in stored for stored in content["points"] for name in _SINCE_VERSION_3)
+        content = {"format_version": _FORMAT_VERSION if is_new or self.sweep else 2, **content}
         # Derived figures are there for other tools; only the counts are read back.
         content["table"] = [
-            {
-                **{name: getattr(row, name) for name in _CSV_COLUMNS},
-                "told": self.told(row.system),
-                **{name: getattr(row, name) if row.raw_bits else None for name in _RAW_COLUMNS},
-            }
-            for row in rows
+            row_of(point, conditions.told(self.links.get(label, {})))
+            for label, curve in self.curves().items()
+            for point in curve
         ]
         content["targets"] = self.targets()
         write_atomically(folder / RESULTS_FILE, json.dumps(content, indent=1))
-        text = io.StringIO()
-        writer = csv.DictWriter(text, [*_CSV_COLUMNS, "told", *_RAW_COLUMNS], lineterminator="\n")
-        writer.writeheader()
-        writer.writerows({**row, "system": as_csv_text(row["system"])} for row in content["table"])
         with unless_locked(folder / "results.csv"):
-            write_atomically(folder / "results.csv", text.getvalue())
+            write_atomically(folder / "results.csv", csv_text(content["table"], self.sweep))
+
+    def _label(self, system: str) -> str:
+        """The label of the one curve that a system's name, or a label, stands for."""
+        owners = {point.label: point.system for point in self.points}
+        labels = [system] if system in owners else [k for k in owners if owners[k] == system]
+        if not labels:
+            names = owners if "[" in str(system) else self.systems
+            raise ValueError(f"there is no system {system!r}; {nearest(system, names)}")
+        if len(labels) > 1:
+            example = {key: values[0] for key, values in self.sweep.items()}
+            raise ValueError(
+                f"{system!r} ran at several swept values; choose them as in "
+                f"results.at({example}), or give a label such as {labels[0]!r}"
+            )
+        return labels[0]
 
     def _crossing(self, system: str, fer: float) -> Crossing | None:
         return crossing(self.curve(system), check_fer("fer", fer))
@@ -205,6 +259,8 @@ class Results:
 def load_results(path: str | os.PathLike[str]) -> Results:
     """Read a `results.json`, or the run folder that holds one."""
     file = Path(path).expanduser()
+    if file.is_dir() and not (file / RESULTS_FILE).exists():
+        raise FileNotFoundError(f"the folder {file} holds no {RESULTS_FILE}")
     file = file / RESULTS_FILE if file.is_dir() else file
     reader = Reader(str(file))
     if file.stat().st_size > _LARGEST_FILE:
@@ -219,12 +275,10 @@ def load_results(path: str | os.PathLike[str]) -> Results:
     for derived in ("table", "targets"):
         content.pop(derived, None)
     results = reader.build(Results, reader.without_version(content, _FORMAT_VERSION))
+    sweep = results.sweep
     for index, point in enumerate(results.points):
         if not is_consistent(point):
             raise reader.at(f"points.{index}").error("damaged: its counts contradict each other")
+        if any(value not in sweep.get(key, ()) for key, value in (point.swept or {}).items()):
+            raise reader.at(f"points.{index}").error("damaged: its values are not the sweep's")
     return results
-
-
-def as_csv_text(text: str) -> str:
-    """Keep a spreadsheet from running `text` as a formula."""
-    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -58,7 +58,7 @@ class Schedule:
         self._rank, self._ranks = rank_and_count()
         self._sizes = choose_sizes(scenario, device, batch_size, self._ranks)
         self._streams: dict[tuple[str, float], _Stream] = {}
-        points = {(point.system, point.snr_db): point for point in earlier}
+        points = {(point.label, point.snr_db): point for point in earlier}
         for key in ((name, snr_db) for name in systems for snr_db in scenario.benchmark.snr_db):
             point = points.get(key)
             if point is None or share_done(point, scenario.benchmark) < 1:
