@@ -97,6 +97,8 @@ def plot_results(
     for part, group, own_rows in zip(parts, groups, rows, strict=True):
         axes = [part.add_subplot(own_rows, columns, n + 1) for n in range(len(group.panels))]
         handles, texts = _draw_group(axes, group, results.sweep.get(x), label, y, x != SYSTEM)
+        if x in (SNR, EBN0):
+            _share_heights(axes)
         if texts:
             add_legend(part, handles, texts, loc="outside right center", handlelength=3)
         legends.append(texts)
@@ -181,6 +183,13 @@ def _draw_group(
         ax.set_xlabel(label, parse_math=False)
         ax.set_ylabel(column_label(y))
     return legend_entries(every_curve, lines, y, named=named)
+
+
+def _share_heights(axes: list[Axes]) -> None:
+    """So that swept values can be compared by eye. Panels of SNRs lie too far apart for that."""
+    lows, highs = zip(*(ax.get_ylim() for ax in axes), strict=True)
+    for ax in axes:
+        ax.set_ylim(min(lows), max(highs))
 
 
 def _mark_categories(ax: Axes, names: list[str]) -> None:

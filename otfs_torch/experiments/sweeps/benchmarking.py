@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from otfs_torch._checks import check_count, warn
+from otfs_torch._checks import check_count, check_type, warn
 from otfs_torch._files import unless_locked
 from otfs_torch._threads import on_one_thread
 from otfs_torch.experiments.devices import resolve_device
@@ -96,6 +96,7 @@ def benchmark(
     if workers is not None:
         check_count("workers", workers)
     chosen = scenario.benchmark.systems if systems is None else anchored(systems, Path())
+    check_type("systems", chosen, Mapping)
     if "sweep" in changes:
         sweep = resolved_sweep(scenario, chosen)
     else:

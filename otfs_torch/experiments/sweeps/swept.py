@@ -48,9 +48,15 @@ def combinations(sweep: Mapping[str, list[Any]]) -> list[dict[str, Any]]:
 
 
 def without_keys(sweep: Mapping[str, Any] | None, fixed: Mapping[str, Any]) -> dict[str, Any]:
-    """`sweep` less the keys to which the overrides in `fixed` give one value."""
-    starts = tuple(f"{_comparable(key)}." for key, _ in _leaves(fixed))
-    return {k: v for k, v in (sweep or {}).items() if not f"{_comparable(k)}.".startswith(starts)}
+    """`sweep` less the keys that the overrides in `fixed` set, or whose part they remove."""
+    leaves = {_comparable(key): value for key, value in _leaves(fixed)}
+    removed = tuple(f"{key}." for key, value in leaves.items() if value is None)
+
+    def is_fixed(key: str) -> bool:
+        spellings = _comparable(key), _comparable(SYSTEMS + key)
+        return any(each in leaves or each.startswith(removed) for each in spellings)
+
+    return {key: values for key, values in (sweep or {}).items() if not is_fixed(key)}
 
 
 def with_files_located(values: Any, folder: Path, key: str = "") -> Any:

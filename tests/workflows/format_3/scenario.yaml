@@ -1,0 +1,26 @@
+format_version: 1
+grid: {num_delay: 8, num_doppler: 4, padding: rcp, pad_length: 2, subcarrier_spacing: 15000.0}
+channel: {type: RandomPaths, num_paths: 2, max_delay: 1, max_doppler: 1.0, fractional_delay: false, fractional_doppler: true}
+order: 4
+mask: null
+pilot: {type: EmbeddedPilot, max_delay: 1, max_doppler: 1.0, early_taps: 0, boost_db: 0.0, guard: full}
+amplifier: null
+max_carrier_offset_hz: 0.0
+phase_noise_hz: 0.0
+benchmark:
+  snr_db: [4.0, 10.0]
+  min_errors: 1000
+  min_frame_errors: 100
+  max_frames: 5000
+  frames: 40
+  seed: 0
+  split: test
+  systems:
+    LMMSE: {detector: lmmse}
+    EP: {detector: ep}
+  sweep:
+    channel.max_doppler: [0, 1]
+    systems.EP.detector.iterations: [1, 3]
+  papr: true
+name: tiny
+description: ''
