@@ -177,19 +177,21 @@ def test_a_users_own_channel_is_kept_while_another_setting_is_swept():
 
 
 def test_swept_files_lie_beside_the_scenario_and_must_not_change_before_a_resume():
+    def write_paths(name, echo):
+        lines = ["re,im,delay_samples,doppler_bins", "1,0,0,0", f"{echo},0,1,0"]
+        Path("data", name).write_text("\n".join(lines))
+
     Path("data").mkdir()
-    for name, echo in (("a", 0.1), ("b", 0.9)):
-        np.savez(
-            f"data/{name}.npz", gain=[[1, echo]] * 20, delay=[[0, 1]] * 20, doppler=[[0, 0]] * 20
-        )
-    changes = {"channel": {"type": "PathsFile", "file": "a.npz"}}
-    changes["benchmark.sweep"] = {"channel.file": ["a.npz", "b.npz"]}
+    write_paths("a.csv", 0.1)
+    write_paths("b.csv", 0.9)
+    changes = {"channel": {"type": "PathsFile", "file": "a.csv"}}
+    changes["benchmark.sweep"] = {"channel.file": ["a.csv", "b.csv"]}
     file = write("data/s.yaml", scenario(changes))
     results = benchmark(file, out="r")
-    alone = benchmark(load_scenario(file, {"channel.file": "b.npz"}))
-    assert figures(results.at(file="b.npz"), "LMMSE") == figures(alone, "LMMSE")
-    np.savez("data/b.npz", gain=[[1, 0.5]] * 20, delay=[[0, 1]] * 20, doppler=[[0, 0]] * 20)
-    with pytest.raises(ValueError, match="cannot be resumed.*b.npz.*channel_sha256"):
+    alone = benchmark(load_scenario(file, {"channel.file": "b.csv"}))
+    assert figures(results.at(file="b.csv"), "LMMSE") == figures(alone, "LMMSE")
+    write_paths("b.csv", 0.5)
+    with pytest.raises(ValueError, match="cannot be resumed.*b.csv.*channel_sha256"):
         benchmark(file, out="r", resume=True)
 
 
@@ -290,6 +292,7 @@ def test_the_command_line_keeps_replaces_or_ends_the_scenarios_sweep(words, expe
         ("systems.LMSE.detector ep", "did you mean 'LMMSE'"),
         ("LMMSE.detector ep epp", "cannot sweep systems.LMMSE.detector=epp"),
         ("LMMSE.detector ep --sweep *.detector mp", "of 'LMMSE' is swept twice"),
+        ("*.pilot.power 0.1", "'LMMSE' has no pilot"),
         ("order [4", "--sweep order: line 1"),
     ],
 )

@@ -22,6 +22,7 @@ from otfs_torch.link import Link
 # The other settings of `benchmark` say how to measure, and change no frame and no system.
 _OF_BENCHMARK = ("benchmark.information_bits", "benchmark.seed", "benchmark.split")
 _NOT_SETTINGS = ("name", "description", "source", "format_version")
+_OPTIONAL_PARTS = ("pilot", "precoder")
 
 
 def resolved_sweep(scenario: Scenario, systems: Collection[str]) -> dict[str, list[Any]]:
@@ -92,6 +93,8 @@ def system_at(
             )
         if given is not None:
             settings[part] = describe(given, skip="grid")
+        elif part in _OPTIONAL_PARTS and f"{part}.type" not in changes:
+            raise ValueError(f"{name!r} has no {part}; give it one, or leave the system out")
     return overridden(settings, _outermost_first(changes))
 
 
