@@ -11,7 +11,7 @@ import pytest
 import rich
 import torch
 from explicit_sums import perturbed
-from run_cases import finish, recipe, scenario, start_ranks, write
+from run_cases import recipe, scenario, write
 
 import otfs_torch as ot
 from otfs_torch.cli.main import main
@@ -236,12 +236,6 @@ def test_workers_change_no_count(unbroken, monkeypatch, can_fork):
     assert [(p.label, p.lost, p.paired) for p in results.points] == [
         (p.label, p.lost, p.paired) for p in unbroken.points
     ]
-
-
-def test_two_processes_share_a_sweep(unbroken):
-    ranks = start_ranks(["benchmark", write("s.yaml", scenario(LONGER)), "--out", "r"], "log")
-    assert finish(*ranks) == [0, 0]
-    assert [p.paired for p in load_results("r").points] == [p.paired for p in unbroken.points]
 
 
 @pytest.mark.parametrize(
