@@ -9,11 +9,15 @@ from torch import Tensor
 from torch.utils import _pytree as pytree
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from otfs_torch._checks import check_count, check_signal, check_type
+from otfs_torch._checks import check_count, check_number, check_signal, check_type
 from otfs_torch._tensors import complex_dtype, matmul
 
 _MAX_PATHS = 2**16
 _LAG_RANGE = 2**31
+
+
+def check_roll_off(roll_off: float) -> float:
+    return check_number("roll_off", roll_off, minimum=0, maximum=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +32,20 @@ class Paths:
         delay: l, in samples. An integer dtype takes the fast whole-sample route. A floating one
             is a sinc interpolation over the lags ⌊l⌋−6 to ⌊l⌋+7, and has a gradient.
         doppler: k, in bins of `grid.doppler_resolution` Hz, whole or fractional, of either sign.
+        roll_off: β, from 0 to 1. Above 0, the samples are sent and received with root-raised-cosine
+            pulses, so the sinc becomes `sinc(x)·cos(πβx)/(1 − (2βx)²)`, with x the lag less l.
+            With OTFS this is ODDM in its sampled form. The signal takes 1 + β times the bandwidth.
     """
 
     gain: Tensor
     delay: Tensor
     doppler: Tensor
+    roll_off: float = 0.0
 
     def __post_init__(self) -> None:
+        # A tracer may hold the number as a symbol, which was checked before it was traced.
+        if not torch.compiler.is_compiling():
+            object.__setattr__(self, "roll_off", check_roll_off(self.roll_off))
         for name in ("gain", "delay", "doppler"):
             value = getattr(self, name)
             check_type(name, value, Tensor)
@@ -66,7 +77,8 @@ class Paths:
 
     def to(self, device: torch.device | str) -> "Paths":
         """The same channel on another device."""
-        return Paths(self.gain.to(device), self.delay.to(device), self.doppler.to(device))
+        gain, delay, doppler = (part.to(device) for part in self.tensors().values())
+        return Paths(gain, delay, doppler, self.roll_off)
 
     def rounded(self, delay: bool = True, doppler: bool = True) -> "Paths":
         """The same draws with whole delays, whole Doppler shifts, or both."""
@@ -74,6 +86,7 @@ class Paths:
             self.gain,
             self.delay.round().long() if delay else self.delay,
             self.doppler.round() if doppler else self.doppler,
+            self.roll_off,
         )
 
 
@@ -160,8 +173,11 @@ def _collate(channels: Sequence[Any], **_: Any) -> Channel:
     """Channels of one form and shape as one, with a new first batch axis."""
     first = channels[0]
     if isinstance(first, Paths):
+        if any(paths.roll_off != first.roll_off for paths in channels):
+            raise ValueError("the channels of one batch must have the same roll_off")
         whole = [torch.broadcast_tensors(*paths.tensors().values()) for paths in channels]
-        return Paths(*map(torch.stack, zip(*whole, strict=True)))
+        gain, delay, doppler = map(torch.stack, zip(*whole, strict=True))
+        return Paths(gain, delay, doppler, first.roll_off)
     if any(channel.first_lag != first.first_lag for channel in channels):
         raise ValueError("the channels of one batch must have the same first_lag")
     if isinstance(first, Taps):
@@ -172,23 +188,26 @@ def _collate(channels: Sequence[Any], **_: Any) -> Channel:
     return LowRankTaps(weights, first.basis, first.first_lag)
 
 
-def _register(kind: type, *names: str) -> None:
+def _register(kind: type, constant: str, *names: str) -> None:
     """Make `kind` a pytree with the leaves `names`, which a `DataLoader` can batch."""
 
-    def flatten(channel: Any) -> tuple[list[Any], int | None]:
-        return [getattr(channel, name) for name in names], getattr(channel, "first_lag", None)
+    def flatten(channel: Any) -> tuple[list[Any], float | None]:
+        value = getattr(channel, constant)
+        # Programs that were exported before paths had a roll_off hold None in its place.
+        context = None if kind is Paths and not value else value
+        return [getattr(channel, name) for name in names], context
 
-    def flatten_with_keys(channel: Any) -> tuple[list[Any], int | None]:
-        leaves, first_lag = flatten(channel)
-        return list(zip(map(pytree.GetAttrKey, names), leaves, strict=True)), first_lag
+    def flatten_with_keys(channel: Any) -> tuple[list[Any], float | None]:
+        leaves, context = flatten(channel)
+        return list(zip(map(pytree.GetAttrKey, names), leaves, strict=True)), context
 
-    def unflatten(leaves: Iterable[Any], first_lag: int | None) -> Any:
+    def unflatten(leaves: Iterable[Any], context: float | None) -> Any:
         # Past the constructor's checks, since a leaf may be anything, such as an axis for vmap.
         channel: Any = object.__new__(kind)
         for name, leaf in zip(names, leaves, strict=True):
             object.__setattr__(channel, name, leaf)
-        if first_lag is not None:
-            object.__setattr__(channel, "first_lag", first_lag)
+        if context is not None:
+            object.__setattr__(channel, constant, context)
         return channel
 
     pytree.register_pytree_node(
@@ -203,6 +222,6 @@ def _register(kind: type, *names: str) -> None:
     torch.serialization.add_safe_globals([kind])
 
 
-_register(Paths, "gain", "delay", "doppler")
-_register(Taps, "taps")
-_register(LowRankTaps, "weights", "basis")
+_register(Paths, "roll_off", "gain", "delay", "doppler")
+_register(Taps, "first_lag", "taps")
+_register(LowRankTaps, "first_lag", "weights", "basis")

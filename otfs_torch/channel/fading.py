@@ -3,19 +3,23 @@
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_choice, check_count, check_memory, check_number, check_type
 from otfs_torch._tensors import complex_dtype, matmul, real_dtype, tones
-from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths
+from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, check_roll_off
 from otfs_torch.channel.mean_power import LEAST_SHARE, coherent_power, kept_share
 from otfs_torch.channel.models import ChannelModel, Draws
 from otfs_torch.channel.profiles import DelayProfile
+from otfs_torch.channel.ranges import Range, WholeRange, check_range, ends, varies
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
+from otfs_torch.channel.tone_bases import SharedTones, jakes_nodes
 from otfs_torch.channel.units import (
     LIGHT_SPEED,
+    LONGEST_DELAY,
     LONGEST_RADIO_SPREAD,
     check_carrier_on_grid,
     check_delay,
@@ -29,6 +33,7 @@ from otfs_torch.grid import Grid
 _LEVEL_RANGE_DB = 1000
 # TR 38.901 puts the line-of-sight ray at this share of the largest Doppler shift.
 _LINE_OF_SIGHT_DOPPLER = 0.7
+_SINC_LAGS = SINC_EARLY_TAPS + SINC_LATE_TAPS + 1
 
 
 @dataclass(frozen=True)
@@ -42,14 +47,17 @@ class FixedPaths(ChannelModel):
         dopplers: in bins.
         powers_db: relative mean powers; equal by default.
         fading: `"rayleigh"`, or `"none"` for fixed real gains. One such path is the AWGN channel.
+        roll_off: of the raised cosine that interpolates fractional delays; see `Paths`.
     """
 
     delays: tuple[float, ...]
     dopplers: tuple[float, ...]
     powers_db: tuple[float, ...] | None = None
     fading: str = "rayleigh"
+    roll_off: float = 0.0
 
     def __post_init__(self) -> None:
+        check_roll_off(self.roll_off)
         object.__setattr__(
             self, "fading", check_choice("fading", self.fading, ("rayleigh", "none"))
         )
@@ -63,6 +71,10 @@ class FixedPaths(ChannelModel):
         strongest = max(self.powers_db or [0.0])
         check_number("powers_db", strongest, minimum=-_LEVEL_RANGE_DB, maximum=_LEVEL_RANGE_DB)
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `roll_off` out while it is 0."""
+        return _left_out(self, "roll_off")
+
     def limits(self, grid: Grid) -> tuple[float, float]:
         check_delay("delays", max(self.delays, key=abs), grid)
         return max(self.delays), max(abs(doppler) for doppler in self.dopplers)
@@ -74,11 +86,11 @@ class FixedPaths(ChannelModel):
         gain = draws.gaussian(len(powers))
         delay = draws.constant(self.delays)
         if self.fading == "rayleigh":
-            shares = powers / powers.sum() / kept_share(powers, delay)
+            shares = powers / powers.sum() / kept_share(powers, delay, self.roll_off)
         else:
             gain, shares = torch.ones_like(gain), powers / powers.sum() / self._coherent_share(grid)
         amplitude = shares.sqrt().to(real_dtype(draws.dtype))
-        paths = Paths(gain * amplitude, delay, draws.constant(self.dopplers))
+        paths = Paths(gain * amplitude, delay, draws.constant(self.dopplers), self.roll_off)
         return paths.rounded(all(delay == round(delay) for delay in self.delays), doppler=False)
 
     def _coherent_share(self, grid: Grid) -> float:
@@ -86,7 +98,8 @@ class FixedPaths(ChannelModel):
         lists = self.powers_db or [0.0] * len(self.delays), self.delays, self.dopplers
         levels, delay, doppler = torch.tensor(lists, dtype=torch.float64, device="cpu").split(1)
         gain = 10 ** (levels / 20)
-        share = float(coherent_power(Paths(gain / gain.norm(), delay, doppler), grid))
+        paths = Paths(gain / gain.norm(), delay, doppler, self.roll_off)
+        share = float(coherent_power(paths, grid))
         if share < LEAST_SHARE:
             raise ValueError("the paths cancel each other on this grid, and leave no channel")
         return share
@@ -96,47 +109,68 @@ class FixedPaths(ChannelModel):
 class RandomPaths(ChannelModel):
     """Equally strong Rayleigh paths: one at delay 0, the others at distinct later delays.
 
+    Each of the first three arguments may be a range `(low, high)`, ends included, that each frame
+    draws from evenly. A frame with fewer paths than the most has gains of 0 for the rest.
+
     Args:
-        num_paths: at most `max_delay + 1`.
+        num_paths: at most `max_delay + 1`. A frame that draws a lower `max_delay` has as many as fit.
         max_delay: in samples.
         max_doppler: in bins. Each path has `max_doppler·cos θ` with θ uniform (Jakes).
         fractional_delay: move each later path by up to half a sample, staying within `max_delay`.
         fractional_doppler: keep the shifts as drawn. Both switches act on the same draws.
+        roll_off: of the raised cosine that interpolates fractional delays; see `Paths`.
     """
 
-    num_paths: int
-    max_delay: int
-    max_doppler: float
+    num_paths: WholeRange
+    max_delay: WholeRange
+    max_doppler: Range
     fractional_delay: bool = False
     fractional_doppler: bool = True
+    roll_off: float = 0.0
 
     def __post_init__(self) -> None:
-        check_number("max_doppler", self.max_doppler, minimum=0)
+        _set_checked(self, "max_doppler", minimum=0)
         _check_switches(self)
-        most = check_count("max_delay", self.max_delay, 0) + 1
-        if check_count("num_paths", self.num_paths) > most:
+        check_roll_off(self.roll_off)
+        _set_checked(self, "max_delay", check_count, minimum=0)
+        _set_checked(self, "num_paths", check_count)
+        most = ends(self.max_delay)[1] + 1
+        if ends(self.num_paths)[1] > most:
             raise ValueError(
                 f"num_paths must be at most max_delay + 1 = {most}, got {self.num_paths}"
             )
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `roll_off` out while it is 0."""
+        return _left_out(self, "roll_off")
+
     def limits(self, grid: Grid) -> tuple[float, float]:
-        check_delay("max_delay", self.max_delay, grid)
-        return self.max_delay, self.max_doppler
+        check_delay("max_delay", ends(self.max_delay)[1], grid)
+        return ends(self.max_delay)[1], ends(self.max_doppler)[1]
 
     def _draw(self, grid: Grid, draws: Draws) -> Paths:
         self.limits(grid)
-        count = self.num_paths
-        sinc_lags = (SINC_EARLY_TAPS + SINC_LATE_TAPS + 1) * count * self.fractional_delay
-        draws.check_memory(f"max_delay={self.max_delay:,}", max(self.max_delay, sinc_lags))
-        gain = draws.gaussian(count) / math.sqrt(count)
-        later = draws.uniform(self.max_delay).argsort(-1)[:, : count - 1] + 1
-        doppler = self.max_doppler * draws.jakes(count)
-        later = (later + draws.uniform(count - 1) - 0.5).clamp_max(self.max_delay)
-        delay = torch.nn.functional.pad(later, (1, 0))
+        count, latest = ends(self.num_paths)[1], ends(self.max_delay)[1]
+        sinc_lags = _SINC_LAGS * count * self.fractional_delay
+        draws.check_memory(f"max_delay={latest:,}", max(latest, sinc_lags))
+        gain, ranks = draws.gaussian(count) / math.sqrt(count), draws.uniform(latest)
+        share, offsets = draws.jakes(count), draws.uniform(count - 1)
+        doppler = draws.within(self.max_doppler) * share
+        reach: float | Tensor = latest
+        powers = torch.ones_like(share)
+        if varies(self.num_paths) or varies(self.max_delay):
+            reach = draws.whole_within(self.max_delay)
+            used = torch.minimum(draws.whole_within(self.num_paths), reach + 1)
+            # Delays past a frame's own reach come last in its order, and get no power.
+            ranks = ranks + (torch.arange(latest, device=draws.device) >= reach)
+            powers = powers * (torch.arange(count, device=draws.device) < used)
+            gain = gain * (powers * count / used).sqrt().to(real_dtype(draws.dtype))
+        later = ranks.argsort(-1)[:, : count - 1] + 1
+        delay = torch.nn.functional.pad((later + offsets - 0.5).clamp_max(reach), (1, 0))
         if self.fractional_delay:
-            kept = kept_share(torch.ones_like(delay), delay)
+            kept = kept_share(powers, delay, self.roll_off)
             gain = gain * kept.rsqrt().to(real_dtype(draws.dtype)).unsqueeze(-1)
-        paths = Paths(gain, delay, doppler)
+        paths = Paths(gain, delay, doppler, self.roll_off)
         return paths.rounded(not self.fractional_delay, not self.fractional_doppler)
 
 
@@ -144,7 +178,9 @@ class RandomPaths(ChannelModel):
 class FadingChannel(ChannelModel):
     """A power-delay profile with Jakes fading, in physical units.
 
-    The same seed gives the same channel in seconds and hertz on any grid.
+    The same seed gives the same channel in seconds and hertz on any grid. `speed_kmh`,
+    `carrier_frequency`, `delay_spread` and `common_doppler_hz` may be ranges `(low, high)` that each
+    frame draws from evenly.
 
     Args:
         profile: a name for `DelayProfile.named`, or a `DelayProfile`.
@@ -158,6 +194,9 @@ class FadingChannel(ChannelModel):
         fractional_doppler: keep the shifts as drawn, instead of rounding them to bins.
         wave_speed: c in m/s, such as 1500 for sound in water; by default that of light. The largest
             Doppler shift is `f_max = carrier_frequency·v/c`, and is the same across the band.
+        common_doppler_hz: a shift f_c of all taps alike, such as a satellite's or what remains of it
+            after correction. It multiplies the taps by `exp(j2π·f_c·t)`, and counts in `limits`.
+        roll_off: of the raised cosine that interpolates fractional delays; see `Paths`.
 
     Example:
         >>> from otfs_torch import FadingChannel, Grid
@@ -167,18 +206,29 @@ class FadingChannel(ChannelModel):
     """
 
     profile: str | DelayProfile
-    speed_kmh: float
-    carrier_frequency: float = 4e9
-    delay_spread: float | None = None
+    speed_kmh: Range
+    carrier_frequency: Range = 4e9
+    delay_spread: Range | None = None
     fading: str = "rayleigh"
     fractional_delay: bool = True
     fractional_doppler: bool = True
     wave_speed: float | None = None
+    common_doppler_hz: Range = 0.0
+    roll_off: float = 0.0
+
+    _shapes_taps = True
 
     def __post_init__(self) -> None:
-        check_motion(self.speed_kmh, self.carrier_frequency, self.wave_speed)
-        if self.delay_spread is not None and is_radio(self.wave_speed):
-            check_seconds("delay_spread", self.delay_spread, LONGEST_RADIO_SPREAD)
+        for name in ("speed_kmh", "carrier_frequency", "common_doppler_hz"):
+            _set_checked(self, name)
+        for speed, carrier in dict.fromkeys(
+            zip(ends(self.speed_kmh), ends(self.carrier_frequency), strict=True)
+        ):
+            check_motion(speed, carrier, self.wave_speed)
+        if self.delay_spread is not None:
+            longest = LONGEST_RADIO_SPREAD if is_radio(self.wave_speed) else LONGEST_DELAY
+            _set_checked(self, "delay_spread", check_seconds, longest=longest)
+        check_roll_off(self.roll_off)
         _check_switches(self)
         object.__setattr__(
             self, "fading", check_choice("fading", self.fading, ("rays", "rayleigh"))
@@ -189,101 +239,159 @@ class FadingChannel(ChannelModel):
 
     @property
     def max_doppler_hz(self) -> float:
-        """f_max."""
-        return self.speed_kmh / ((self.wave_speed or LIGHT_SPEED) * 3.6) * self.carrier_frequency
+        """f_max, at the upper ends of any ranges and without the common shift."""
+        return float(self._doppler_hz(ends(self.speed_kmh)[1], ends(self.carrier_frequency)[1]))
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `common_doppler_hz` and `roll_off` out while they are 0."""
+        return _left_out(self, "common_doppler_hz", "roll_off")
 
     def limits(self, grid: Grid) -> tuple[float, float]:
         delay = max(self._taps.delays) * grid.sample_rate
         name = "delays" if self.delay_spread is None else "delay_spread"
         check_delay(name, delay, grid, in_seconds=True)
         if self.wave_speed is not None:
-            check_carrier_on_grid(self.carrier_frequency, grid)
-        doppler = self.max_doppler_hz / grid.doppler_resolution
+            check_carrier_on_grid(ends(self.carrier_frequency)[0], grid)
+        doppler = self._largest_shift_hz / grid.doppler_resolution
         return (delay if self.fractional_delay else round(delay)), doppler
 
     @functools.cached_property
     def _taps(self) -> DelayProfile:
+        """At the largest delay spread."""
         if isinstance(self.profile, DelayProfile):
             return self.profile
-        return DelayProfile.named(self.profile, self.delay_spread)
+        spread = None if self.delay_spread is None else ends(self.delay_spread)[1]
+        return DelayProfile.named(self.profile, spread)
+
+    @property
+    def _least_stretch(self) -> float:
+        """The smallest delay spread over the largest."""
+        low, high = ends(self.delay_spread or 0.0)
+        return low / high if low < high else 1.0
+
+    @property
+    def _delays_vary(self) -> bool:
+        return self._least_stretch < 1
+
+    @property
+    def _largest_shift_hz(self) -> float:
+        return self.max_doppler_hz + max(map(abs, ends(self.common_doppler_hz)))
+
+    def _doppler_hz(self, speed_kmh: float | Tensor, carrier: float | Tensor) -> float | Tensor:
+        return speed_kmh / ((self.wave_speed or LIGHT_SPEED) * 3.6) * carrier
 
     def _draw(self, grid: Grid, draws: Draws) -> Channel:
-        if 2 * self.max_doppler_hz > grid.sample_rate:
+        if 2 * self._largest_shift_hz > grid.sample_rate:
             raise ValueError(
-                f"a Doppler shift of {self.max_doppler_hz:.4g} Hz cannot be sampled at "
+                f"a Doppler shift of {self._largest_shift_hz:.4g} Hz cannot be sampled at "
                 f"{grid.sample_rate:g} Hz; subcarrier_spacing is in Hz, and is "
                 f"{grid.subcarrier_spacing:g}"
             )
         self.limits(grid)
-        profile = self._taps
-        draws.check_memory(f"{len(profile.delays):,} taps", len(profile.delays))
-        powers = draws.constant(profile.powers)
-        delay = draws.constant(profile.delays) * grid.sample_rate
-        amplitude = (powers / kept_share(powers, delay) if self.fractional_delay else powers).sqrt()
-        fastest = self.max_doppler_hz / grid.doppler_resolution
+        count = len(self._taps.delays)
+        draws.check_memory(f"{count:,} taps", count * (_SINC_LAGS if self._delays_vary else 1))
         if self.fading == "rayleigh":
-            return self._draw_processes(grid, draws, profile, amplitude, delay, fastest)
-        gain, doppler = draws.gaussian(len(delay)), fastest * draws.jakes(len(delay))
-        if profile.line_of_sight:
+            return self._draw_processes(grid, draws)
+        gain, share = draws.gaussian(count), draws.jakes(count)
+        if self._taps.line_of_sight:
             gain[:, 0] = gain[:, 0].sgn()
-            doppler[:, 0] = _LINE_OF_SIGHT_DOPPLER * fastest
-        paths = Paths(gain * amplitude.to(real_dtype(draws.dtype)), delay, doppler)
-        return paths.rounded(not self.fractional_delay, not self.fractional_doppler)
+            share[:, 0] = _LINE_OF_SIGHT_DOPPLER
+        doppler = self._dopplers(share, grid, draws)
+        delay, amplitude = self._delays_and_amplitudes(grid, draws)
+        paths = Paths(gain * amplitude.to(real_dtype(draws.dtype)), delay, doppler, self.roll_off)
+        return paths.rounded(not self.fractional_delay, doppler=False)
 
-    def _draw_processes(
-        self,
-        grid: Grid,
-        draws: Draws,
-        profile: DelayProfile,
-        amplitude: Tensor,
-        delay: Tensor,
-        fastest: float,
-    ) -> LowRankTaps:
-        dtype = complex_dtype(draws.dtype)
+    def _draw_processes(self, grid: Grid, draws: Draws) -> LowRankTaps:
+        profile, dtype = self._taps, complex_dtype(draws.dtype)
         # Counted for a quarter-symbol prefix at least, so that usual paddings share their draws.
-        span = max(1.25 * grid.num_cells, grid.num_samples) / grid.sample_rate
-        doppler = fastest * jakes_nodes(self.max_doppler_hz * span, spare=2).to(draws.device)
+        span = max(1.25 * grid.num_cells, grid.num_samples)
+        share = jakes_nodes(self.max_doppler_hz * (span / grid.sample_rate), spare=2)
+        shared = self._shared_tones(grid, span)
+        rank = len(share) if shared is None else shared.count
         reach = max(profile.delays) * grid.sample_rate
-        gains = draws.num_frames * max(reach, len(delay))
+        gains = draws.num_frames * max(
+            reach, len(profile.delays), 0 if shared is None else 4 * rank
+        )
+        spreading = len(profile.delays) * reach * (draws.num_frames if self._delays_vary else 1)
         check_memory(
-            f"Rayleigh fading of rank {len(doppler):,} on {draws.num_frames:,} frames",
-            (len(doppler) * (grid.num_samples + gains) + len(delay) * reach) * dtype.itemsize,
+            f"Rayleigh fading of rank {rank:,} on {draws.num_frames:,} frames",
+            (rank * (grid.num_samples + gains) + spreading) * dtype.itemsize,
             "use fading='rays' or a smaller batch",
         )
-        gain = draws.gaussian(len(doppler), len(delay)) / math.sqrt(len(doppler))
+        share = share.to(draws.device)
+        gain = draws.gaussian(len(share), len(profile.delays)) / math.sqrt(len(share))
         if profile.line_of_sight:
             ray = torch.zeros_like(gain[:, :1])
             ray[:, 0, 0], gain[..., 0] = gain[:, 0, 0].sgn(), 0
             gain = torch.cat([gain, ray], 1)
-            doppler = torch.cat([doppler, draws.constant([_LINE_OF_SIGHT_DOPPLER * fastest])])
-        doppler = doppler if self.fractional_doppler else doppler.round()
-        in_samples = [seconds * grid.sample_rate for seconds in profile.delays]
+            share = torch.cat([share, draws.constant([_LINE_OF_SIGHT_DOPPLER])])
+        frequency = self._dopplers(share, grid, draws) / (grid.num_doppler * grid.symbol_period)
+        first, onto_lags = self._onto_lags(grid, draws)
+        weights = matmul(gain, onto_lags.to(dtype))
+        if shared is not None:
+            weights = matmul(shared.weights(frequency).to(dtype), weights)
+            frequency = shared.frequencies(draws.device)
+        basis = tones(frequency, -grid.prefix_length, grid.num_samples, dtype)
+        return LowRankTaps(weights, basis, first)
+
+    def _dopplers(self, share: Tensor, grid: Grid, draws: Draws) -> Tensor:
+        """Shifts in bins, from their shares `[..., P]` of the terminal's largest."""
+        fastest = self._doppler_hz(
+            draws.within(self.speed_kmh), draws.within(self.carrier_frequency)
+        )
+        common = draws.within(self.common_doppler_hz)
+        doppler = fastest / grid.doppler_resolution * share + common / grid.doppler_resolution
+        return doppler if self.fractional_doppler else doppler.round()
+
+    def _delays_and_amplitudes(self, grid: Grid, draws: Draws) -> tuple[Tensor, Tensor]:
+        """Of the profile's taps, `[..., P]`, with the delays in samples."""
+        powers = draws.constant(self._taps.powers)
+        delay = draws.constant(self._taps.delays) * grid.sample_rate
+        if self._delays_vary:
+            delay = delay * draws.within((self._least_stretch, 1.0))
         if self.fractional_delay:
-            lags, shape = sinc_taps(delay)
-            first = math.floor(min(in_samples)) - SINC_EARLY_TAPS
-            last = math.floor(max(in_samples)) + SINC_LATE_TAPS
+            powers = powers / kept_share(powers, delay, self.roll_off).unsqueeze(-1)
+        return delay, powers.sqrt()
+
+    def _onto_lags(self, grid: Grid, draws: Draws) -> tuple[int, Tensor]:
+        """The first lag, and what each of the profile's taps puts on each lag, `[..., P, L]`."""
+        delay, amplitude = self._delays_and_amplitudes(grid, draws)
+        earliest = min(self._taps.delays) * grid.sample_rate * self._least_stretch
+        latest = max(self._taps.delays) * grid.sample_rate
+        if self.fractional_delay:
+            roll_off = self.roll_off if draws.roll_off is None else draws.roll_off
+            lags, shape = sinc_taps(delay, roll_off)
+            first, last = (
+                math.floor(earliest) - SINC_EARLY_TAPS,
+                math.floor(latest) + SINC_LATE_TAPS,
+            )
         else:
             lags, shape = delay.round().long().unsqueeze(-1), torch.ones_like(delay).unsqueeze(-1)
-            first, last = round(min(in_samples)), round(max(in_samples))
-        onto_lags = shape.new_zeros(len(delay), last - first + 1)
-        onto_lags = onto_lags.scatter(1, lags - first, shape * amplitude.unsqueeze(-1))
-        frequency = doppler / (grid.num_doppler * grid.symbol_period)
-        basis = tones(frequency, -grid.prefix_length, grid.num_samples, dtype)
-        return LowRankTaps(matmul(gain, onto_lags.to(dtype)), basis, first)
+            first, last = round(earliest), round(latest)
+        empty = shape.new_zeros(*delay.shape, last - first + 1)
+        return first, empty.scatter(-1, lags - first, shape * amplitude.unsqueeze(-1))
+
+    def _shared_tones(self, grid: Grid, span: float) -> SharedTones | None:
+        """A basis for all frames, if each has a Doppler spectrum of its own."""
+        if not any(map(varies, (self.speed_kmh, self.carrier_frequency, self.common_doppler_hz))):
+            return None
+        low, high = ends(self.common_doppler_hz)
+        spread = self.max_doppler_hz + (
+            0 if self.fractional_doppler else grid.doppler_resolution / 2
+        )
+        band = (low - spread) / grid.sample_rate, (high + spread) / grid.sample_rate
+        return SharedTones(band, (-max(grid.num_cells / 4, grid.prefix_length), span))
+
+
+def _left_out(model: ChannelModel, *names: str) -> dict[str, Any]:
+    """Those of these settings that are 0, as `constructor_arguments` leaves them out of a record."""
+    return {name: ... for name in names if getattr(model, name) == 0}
+
+
+def _set_checked(model: ChannelModel, name: str, *check: Any, **limits: Any) -> None:
+    object.__setattr__(model, name, check_range(name, getattr(model, name), *check, **limits))
 
 
 def _check_switches(model: RandomPaths | FadingChannel) -> None:
     check_type("fractional_delay", model.fractional_delay, bool)
     check_type("fractional_doppler", model.fractional_doppler, bool)
-
-
-def jakes_nodes(cycles: float, spare: float) -> Tensor:
-    """Doppler shifts, as shares of the largest, whose equal tones have the Jakes autocorrelation.
-
-    They are the Gauss-Chebyshev nodes: Q of them match J0(x) to within 2·|J_2Q(x)|, so Gaussian
-    gains on them are Rayleigh fading of rank Q. Q is chosen for lags of up to `cycles` periods of
-    the largest shift. A `spare` of 2 keeps the error below 2e-3, and 6 below 1e-10.
-    """
-    phase = 2 * math.pi * cycles
-    count = math.ceil(phase / 2 + spare * phase ** (1 / 3)) + 1
-    return ((torch.arange(count, dtype=torch.float64) + 0.5) * math.pi / count).cos()

@@ -63,7 +63,7 @@ def _interferes(channel: Channel, grid: Grid, noise_var: float | Tensor | None) 
     if not noise_var or (isinstance(channel, Paths) and not channel.delay.is_floating_point()):
         return False
     if isinstance(channel, Paths):
-        lags, shape = sinc_taps(channel.delay.detach())
+        lags, shape = sinc_taps(channel.delay.detach(), channel.roll_off)
         powers = (shape * channel.gain.detach().abs().unsqueeze(-1)).square()
     else:
         powers = power(_probe(channel, 0)).mean(-2)

@@ -17,12 +17,13 @@ LEAST_SHARE = 1e-6
 _MOST_NODES = 1024
 
 
-def kept_share(powers: Tensor, delay: Tensor) -> Tensor:
+def kept_share(powers: Tensor, delay: Tensor, roll_off: float = 0.0) -> Tensor:
     """The share `[...]` of independently fading paths' `powers` `[..., P]` that their taps keep.
 
-    A truncated sinc loses up to 2.9% of a path. Whole delays give exactly 1.
+    A truncated sinc loses up to 2.9% of a path, and a sampled raised cosine up to half its
+    `roll_off`. Whole delays give 1.
     """
-    lost = 1 - sinc_taps(delay)[1].square().sum(-1)
+    lost = 1 - sinc_taps(delay, roll_off)[1].square().sum(-1)
     return 1 - (powers * lost).sum(-1) / powers.sum(-1).clamp_min(torch.finfo(lost.dtype).tiny)
 
 
@@ -31,7 +32,7 @@ def coherent_power(paths: Paths, grid: Grid) -> Tensor:
     gain, delay = paths.gain.to(torch.complex128), paths.delay
     frequency = paths.doppler.double() / (grid.num_doppler * grid.symbol_period)
     whole = delay.unsqueeze(-1), torch.ones_like(frequency).unsqueeze(-1)
-    lags, shape = sinc_taps(delay) if delay.is_floating_point() else whole
+    lags, shape = sinc_taps(delay, paths.roll_off) if delay.is_floating_point() else whole
     # Only the lags that a channel uses get a slot, however far apart they are.
     lags, order = lags.flatten(1).sort()
     slots = (lags.diff(prepend=lags[:, :1]) > 0).cumsum(-1)

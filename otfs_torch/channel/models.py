@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_count, check_memory, check_type
 from otfs_torch._tensors import complex_dtype, constants
-from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.descriptions import Channel, Paths, check_roll_off
+from otfs_torch.channel.ranges import Range, WholeRange, between, ends, varies
 from otfs_torch.grid import Grid
 
 SPLITS = ("train", "validation", "test")
@@ -24,6 +25,9 @@ class ChannelModel(ABC):
     Benchmarks join its draws, so they must agree in shape, `first_lag` and `basis`.
     """
 
+    # Whether `_draw` gives its taps the pulse that `Draws.roll_off` asks for.
+    _shapes_taps = False
+
     def sample(
         self,
         grid: Grid,
@@ -32,13 +36,23 @@ class ChannelModel(ABC):
         generator: torch.Generator | None = None,
         dtype: torch.dtype = torch.complex64,
         device: torch.device | str | None = None,
+        roll_off: float | None = None,
     ) -> Channel:
-        """Draw a channel with batch shape `[num_frames]`, on the generator's device by default."""
+        """Draw a channel with batch shape `[num_frames]`, on the generator's device by default.
+
+        With a `roll_off`, these are the same paths, gains included, as a link with that pulse meets
+        them. Their taps are not scaled again, so their mean power may differ from 1.
+        """
         check_type("grid", grid, Grid)
         check_count("num_frames", num_frames, 0)
         if device is None:
             device = "cpu" if generator is None else generator.device
-        return self._draw(grid, Draws(num_frames, generator, dtype, torch.device(device)))
+        roll_off = None if roll_off is None else check_roll_off(roll_off)
+        draws = Draws(num_frames, generator, dtype, torch.device(device), roll_off)
+        channel = self._draw(grid, draws)
+        if roll_off is None or (self._shapes_taps and not isinstance(channel, Paths)):
+            return channel
+        return with_roll_off(channel, roll_off, self)
 
     def for_split(self, split: str) -> "ChannelModel":
         """The source for `"train"`, `"validation"` or `"test"`. Measured data has a part each."""
@@ -52,6 +66,16 @@ class ChannelModel(ABC):
         raise NotImplementedError(f"{type(self).__name__} must define sample")
 
 
+def with_roll_off(channel: Channel, roll_off: float, source: ChannelModel) -> Paths:
+    """The paths that `source` drew, for another pulse."""
+    if not isinstance(channel, Paths):
+        raise ValueError(
+            f"a roll_off needs the delays of paths, and this {type(source).__name__} draws taps, "
+            "which already hold their pulse"
+        )
+    return replace(channel, roll_off=roll_off)
+
+
 @dataclass(frozen=True)
 class Draws:
     """Random numbers `[num_frames, ...]`. They are the same in either precision."""
@@ -60,6 +84,7 @@ class Draws:
     generator: torch.Generator | None
     dtype: torch.dtype
     device: torch.device
+    roll_off: float | None = None
 
     def check_memory(self, what: str, per_frame: int) -> None:
         """Refuse `per_frame` numbers for each frame if they would pass the memory limit."""
@@ -76,6 +101,15 @@ class Draws:
     def uniform(self, *shape: int) -> Tensor:
         size = (self.num_frames, *shape)
         return torch.rand(size, dtype=torch.float64, device=self.device, generator=self.generator)
+
+    def within(self, setting: Range) -> float | Tensor:
+        """Each frame's value `[num_frames, 1]` of a range. One number takes no draw."""
+        return between(setting, self.uniform(1)) if varies(setting) else ends(setting)[0]
+
+    def whole_within(self, setting: WholeRange) -> Tensor:
+        """Each frame's whole number `[num_frames, 1]` from a range, ends included, as float64."""
+        low, high = ends(setting)
+        return low + ((high - low + 1) * self.uniform(1)).floor()
 
     def jakes(self, count: int) -> Tensor:
         return (2 * math.pi * self.uniform(count)).cos()

@@ -37,10 +37,11 @@ class DelayProfile:
 
     @classmethod
     def named(cls, name: str, delay_spread: float | None = None) -> "DelayProfile":
-        """EPA, EVA or ETU (3GPP TS 36.104), or TDL-A to TDL-E (TR 38.901), in any letter case.
+        """A 3GPP profile by its name, in any letter case.
 
-        The TDL profiles need an RMS `delay_spread` in seconds. The others have their own, and are
-        stretched to it if it is given.
+        TDL-A to TDL-E (TR 38.901) and NTN-TDL-A to NTN-TDL-D (TR 38.811) need an RMS `delay_spread`
+        in seconds. EPA, EVA and ETU (TS 36.104) and TDLA30, TDLB100 and TDLC300 (TS 38.101-4) have
+        their own, and are stretched to it if it is given.
 
         Example:
             >>> from otfs_torch import DelayProfile

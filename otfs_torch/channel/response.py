@@ -4,6 +4,7 @@ Tensors here have one frame axis of length B, or 1 where all frames share them. 
 `[..., B, T]`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -186,11 +187,19 @@ def build_response(
     return _paths_response(channel, grid, batch, dtype, scale)
 
 
-def sinc_taps(delay: Tensor) -> tuple[Tensor, Tensor]:
-    """The lags and real weights, each `[..., 14]`, that stand for a fractional `delay` `[...]`."""
+def sinc_taps(delay: Tensor, roll_off: float = 0.0) -> tuple[Tensor, Tensor]:
+    """The lags and real weights, each `[..., 14]`, that stand for a fractional `delay` `[...]`.
+
+    With a `roll_off` the weights are a raised cosine.
+    """
     offsets = torch.arange(-SINC_EARLY_TAPS, SINC_LATE_TAPS + 1, device=delay.device)
     lags = delay.detach().floor().long().unsqueeze(-1) + offsets
-    return lags, torch.sinc(lags - delay.to(torch.float64).unsqueeze(-1))
+    distance = lags - delay.to(torch.float64).unsqueeze(-1)
+    if not roll_off:
+        return lags, torch.sinc(distance)
+    # This is cos(πβx)/(1 − (2βx)²), without its 0/0.
+    taper = torch.sinc(roll_off * distance + 0.5) + torch.sinc(roll_off * distance - 0.5)
+    return lags, torch.sinc(distance) * taper * (math.pi / 4)
 
 
 def to_taps(channel: Channel, grid: Grid) -> Taps:
@@ -227,7 +236,7 @@ def _paths_response(
     ramps = tone_factors(frequency, -grid.prefix_length, length, dtype)
     weights = (_scaled(gain, scale, dtype) * phasor(-frequency * delay, dtype)).unsqueeze(-1)
     if delay.is_floating_point():
-        lags, shape = sinc_taps(delay)
+        lags, shape = sinc_taps(delay, paths.roll_off)
         weights = weights * shape.to(dtype)
     else:
         lags = delay.long().unsqueeze(-1)

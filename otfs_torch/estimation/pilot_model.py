@@ -17,8 +17,8 @@ from otfs_torch._tensors import (
     tones,
 )
 from otfs_torch.channel.descriptions import LowRankTaps
-from otfs_torch.channel.fading import jakes_nodes
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
+from otfs_torch.channel.tone_bases import jakes_nodes
 from otfs_torch.channel.windows import latest_first
 from otfs_torch.estimation.channel_priors import ProfilePrior, RayPrior
 from otfs_torch.grid import Grid

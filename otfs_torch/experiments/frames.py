@@ -84,7 +84,8 @@ def _combine(batches: Sequence[Frames], join: Callable[[list[Tensor]], Tensor]) 
     first = batches[0]
     channel: Channel
     if isinstance(first.channel, Paths):
-        channel = Paths(*(channel_field(name, 1) for name in first.channel.tensors()))
+        gain, delay, doppler = (channel_field(name, 1) for name in first.channel.tensors())
+        channel = Paths(gain, delay, doppler, first.channel.roll_off)
     elif isinstance(first.channel, Taps):
         channel = Taps(channel_field("taps", 2), first.channel.first_lag)
     else:

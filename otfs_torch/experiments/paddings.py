@@ -73,7 +73,7 @@ class _Carried(ChannelModel):
         original = draw(self.grid, generator)
         if isinstance(original, Paths):
             doppler = original.doppler.double() * _bins_per_bin(self.grid, grid)
-            return Paths(original.gain, original.delay, doppler)
+            return dataclasses.replace(original, doppler=doppler)
         # Taps end with their frame, so only the source can say how they go on.
         carried = draw(grid, twin)
         if isinstance(carried, Paths) or not _agree(original, self.grid, carried, grid):
