@@ -12,7 +12,7 @@ from otfs_torch._checks import check_choice, check_count, check_memory, check_nu
 from otfs_torch._tensors import complex_dtype, matmul, real_dtype, tones
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, check_roll_off
 from otfs_torch.channel.mean_power import LEAST_SHARE, coherent_power, kept_share
-from otfs_torch.channel.models import ChannelModel, Draws
+from otfs_torch.channel.models import ChannelModel, Draws, left_out_at_zero
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.ranges import Range, WholeRange, check_range, ends, varies
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
@@ -73,7 +73,7 @@ class FixedPaths(ChannelModel):
 
     def constructor_arguments(self) -> dict[str, Any]:
         """Records leave `roll_off` out while it is 0."""
-        return _left_out(self, "roll_off")
+        return left_out_at_zero(self, "roll_off")
 
     def limits(self, grid: Grid) -> tuple[float, float]:
         check_delay("delays", max(self.delays, key=abs), grid)
@@ -142,7 +142,7 @@ class RandomPaths(ChannelModel):
 
     def constructor_arguments(self) -> dict[str, Any]:
         """Records leave `roll_off` out while it is 0."""
-        return _left_out(self, "roll_off")
+        return left_out_at_zero(self, "roll_off")
 
     def limits(self, grid: Grid) -> tuple[float, float]:
         check_delay("max_delay", ends(self.max_delay)[1], grid)
@@ -244,7 +244,7 @@ class FadingChannel(ChannelModel):
 
     def constructor_arguments(self) -> dict[str, Any]:
         """Records leave `common_doppler_hz` and `roll_off` out while they are 0."""
-        return _left_out(self, "common_doppler_hz", "roll_off")
+        return left_out_at_zero(self, "common_doppler_hz", "roll_off")
 
     def limits(self, grid: Grid) -> tuple[float, float]:
         delay = max(self._taps.delays) * grid.sample_rate
@@ -381,11 +381,6 @@ class FadingChannel(ChannelModel):
         )
         band = (low - spread) / grid.sample_rate, (high + spread) / grid.sample_rate
         return SharedTones(band, (-max(grid.num_cells / 4, grid.prefix_length), span))
-
-
-def _left_out(model: ChannelModel, *names: str) -> dict[str, Any]:
-    """Those of these settings that are 0, as `constructor_arguments` leaves them out of a record."""
-    return {name: ... for name in names if getattr(model, name) == 0}
 
 
 def _set_checked(model: ChannelModel, name: str, *check: Any, **limits: Any) -> None:

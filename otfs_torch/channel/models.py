@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -64,6 +65,11 @@ class ChannelModel(ABC):
 
     def _draw(self, grid: Grid, draws: "Draws") -> Channel:
         raise NotImplementedError(f"{type(self).__name__} must define sample")
+
+
+def left_out_at_zero(part: object, *names: str) -> dict[str, Any]:
+    """`constructor_arguments` that keep these settings out of records while they are 0."""
+    return {name: ... for name in names if getattr(part, name) == 0}
 
 
 def with_roll_off(channel: Channel, roll_off: float, source: ChannelModel) -> Paths:

@@ -82,7 +82,8 @@ class KnownDistortion(BussgangDistortion):
     """The receiver knows the amplifier's curve a, and cancels the distortion that it expects.
 
     With g the Bussgang gain, the distortion is `d = a(s) − g·s`. Its mean and variance for
-    s ~ CN(mean, variance) come from a 12-point Gaussian quadrature around each sample.
+    s ~ CN(mean, variance) come from a 12-point Gaussian quadrature around each sample. If the
+    back-off is a range, it knows the range and not the frame's draw, so both are taken over that too.
 
     It goes to the `distortion=` of `LMMSEDetector`, `EPDetector` or `NeuralDetector`, on any link.
     `model(mean, variance)` takes the sent waveform's mean `[B, T]` and variance `[B, 1]`, and gives
@@ -114,6 +115,8 @@ class KnownDistortion(BussgangDistortion):
         table = torch.tensor(points, dtype=variance.dtype, device=variance.device)
         radius, angle, weight = table.view(-1, 3, 1, 1).unbind(1)
         samples = mean + torch.polar(radius, angle) * variance.sqrt()
-        distortion = self.amplifier(samples) - self.gain() * samples
+        amplified, unknown = self.amplifier.moments(samples)
+        distortion = amplified - self.gain() * samples
         expected = (weight * distortion).sum(0)
-        return expected, (weight * power(distortion - expected)).sum(0).mean(-1, keepdim=True)
+        rest = power(distortion - expected) + unknown
+        return expected, (weight * rest).sum(0).mean(-1, keepdim=True)

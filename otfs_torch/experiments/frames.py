@@ -10,6 +10,8 @@ from otfs_torch._checks import check_choice, check_count
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.models import SPLITS
 
+_OPTIONAL = ("offset_hz", "phase_steps", "backoff_db", "linewidth_hz")
+
 
 class Frames:
     """Everything random about B frames, so that every system can be given the same.
@@ -21,7 +23,13 @@ class Frames:
         noise_var: `[B]`.
         offset_hz: each frame's carrier offset `[B]`, if the scenario has one.
         phase_steps: N(0, 1) draws `[B, T]`, if the scenario has phase noise.
+        backoff_db: each frame's back-off `[B]`, if the amplifier's is a range.
+        linewidth_hz: each frame's linewidth `[B]`, if the phase noise's is a range.
     """
+
+    # A pickle of release 0.1 has neither.
+    backoff_db: Tensor | None = None
+    linewidth_hz: Tensor | None = None
 
     # Not a dataclass, which Lightning would take apart and cast.
     def __init__(
@@ -32,6 +40,8 @@ class Frames:
         noise_var: Tensor,
         offset_hz: Tensor | None = None,
         phase_steps: Tensor | None = None,
+        backoff_db: Tensor | None = None,
+        linewidth_hz: Tensor | None = None,
     ) -> None:
         self.bits = bits
         self.channel = channel
@@ -39,6 +49,8 @@ class Frames:
         self.noise_var = noise_var
         self.offset_hz = offset_hz
         self.phase_steps = phase_steps
+        self.backoff_db = backoff_db
+        self.linewidth_hz = linewidth_hz
 
     def __len__(self) -> int:
         return len(self.bits)
@@ -98,6 +110,5 @@ def _combine(batches: Sequence[Frames], join: Callable[[list[Tensor]], Tensor]) 
         channel,
         field("noise"),
         field("noise_var"),
-        None if first.offset_hz is None else field("offset_hz"),
-        None if first.phase_steps is None else field("phase_steps"),
+        *(None if getattr(first, name) is None else field(name) for name in _OPTIONAL),
     )

@@ -28,6 +28,7 @@ from otfs_torch._yaml import overridden, plain_key, read_yaml
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
 from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
+from otfs_torch.channel.ranges import Range, between, check_range, ends, varies
 from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.masks import Mask
 from otfs_torch.grid import Grid
@@ -109,7 +110,8 @@ class Scenario:
         pilot: if there is one, receivers estimate the channel.
         amplifier: distorts every sent waveform.
         max_carrier_offset_hz: each frame has an offset drawn evenly from ± this.
-        phase_noise_hz: the oscillator's linewidth. Receivers are told of neither.
+        phase_noise_hz: the oscillator's linewidth, or a range `(low, high)` that each frame draws
+            from. Receivers are told of neither.
         benchmark: the default sweep and systems.
         name: for titles and run folders.
         description: one line.
@@ -123,7 +125,7 @@ class Scenario:
     pilot: Pilot | None = None
     amplifier: RappAmplifier | None = None
     max_carrier_offset_hz: float = 0.0
-    phase_noise_hz: float = 0.0
+    phase_noise_hz: Range = 0.0
     benchmark: Sweep = field(default_factory=Sweep)
     name: str = "scenario"
     description: str = ""
@@ -139,7 +141,8 @@ class Scenario:
                 check_type(name, getattr(self, name), kind)
         QAM(self.order)
         check_number("max_carrier_offset_hz", self.max_carrier_offset_hz, minimum=0)
-        check_number("phase_noise_hz", self.phase_noise_hz, minimum=0)
+        linewidth = check_range("phase_noise_hz", self.phase_noise_hz, minimum=0)
+        object.__setattr__(self, "phase_noise_hz", linewidth)
         if self.mask is not None:
             self.mask.context(self.grid)
         self._warn_of_limits()
@@ -163,7 +166,7 @@ class Scenario:
         """
         device = torch.device(device)
         self._check_size(check_count("num_frames", num_frames, 0), num_bits)
-        for_channel, for_rest = generators(seed, split, index, 2, device)
+        for_channel, for_rest, for_hardware = generators(seed, split, index, 3, device)
         model = self.channel.for_split(split)
         channel = model.sample(
             self.grid, num_frames, generator=for_channel, dtype=dtype, device=device
@@ -173,7 +176,8 @@ class Scenario:
         noise_var = 10 ** (-(low + (high - low) * draws.uniform()) / 10)
         offset = (2 * draws.uniform() - 1) * self.max_carrier_offset_hz
         noise = draws.gaussian(self.grid.num_samples)
-        steps = draws.gaussian(self.grid.num_samples).real * 2**0.5 if self.phase_noise_hz else None
+        has_phase_noise = ends(self.phase_noise_hz)[1] > 0
+        steps = draws.gaussian(self.grid.num_samples).real * 2**0.5 if has_phase_noise else None
         bits = torch.rand(
             num_frames, num_bits, dtype=torch.float32, device=device, generator=for_rest
         )
@@ -184,6 +188,7 @@ class Scenario:
             noise_var.to(real_dtype(dtype)),
             offset if self.max_carrier_offset_hz else None,
             steps,
+            *self._hardware(Draws(num_frames, for_hardware, complex_dtype(dtype), device)),
         )
 
     @property
@@ -212,14 +217,16 @@ class Scenario:
     def propagate(self, waveform: Tensor, frames: Frames) -> Tensor:
         """Sent to received waveform `[B, T]`: amplifier, channel, oscillator errors, then noise."""
         if self.amplifier is not None:
-            waveform = self.amplifier(waveform)
+            # A subclass of the amplifier may not take the argument.
+            drawn = {} if frames.backoff_db is None else {"backoff_db": frames.backoff_db}
+            waveform = self.amplifier(waveform, **drawn)
         # The scenario has warned of its limits once, and its own draws need no checking.
         waveform = DDChannel(self.grid, check_values=False)(waveform, frames.channel)
         if frames.offset_hz is not None:
             waveform = CarrierOffset(self.grid)(waveform, frames.offset_hz)
         if frames.phase_steps is not None:
             waveform = PhaseNoise(self.grid, self.phase_noise_hz)(
-                waveform, steps=frames.phase_steps
+                waveform, steps=frames.phase_steps, linewidth_hz=frames.linewidth_hz
             )
         return waveform + (frames.noise_var.sqrt().unsqueeze(-1) * frames.noise).to(waveform.dtype)
 
@@ -238,6 +245,16 @@ class Scenario:
         """Every setting as plain data, which `load_scenario` takes."""
         described = {key: value for key, value in describe(self).items() if key != "source"}
         return {"format_version": FORMAT_VERSION, **described}
+
+    def _hardware(self, draws: Draws) -> list[Tensor | None]:
+        """Each frame's back-off and linewidth, where they are ranges."""
+        settings = self.amplifier.backoff_db if self.amplifier else 0.0, self.phase_noise_hz
+        if not any(map(varies, settings)):
+            return [None, None]
+        pairs = zip(settings, draws.uniform(2).unbind(-1), strict=True)
+        return [
+            between(setting, uniform) if varies(setting) else None for setting, uniform in pairs
+        ]
 
     def _check_size(self, num_frames: int, num_bits: int) -> None:
         frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples

@@ -90,7 +90,8 @@ def measure_transmitter(
         if bins is not None and not bins.all():
             depths.append(null_depth_db(radiated_in_band(sent, scenario), grid, bins))
         if mask is not None and scenario.amplifier is not None:
-            psd = amplified_psd(sent, scenario.amplifier, grid.sample_rate, dac, FINE_PADDING)
+            amplifier = scenario.amplifier.hardest()
+            psd = amplified_psd(sent, amplifier, grid.sample_rate, dac, FINE_PADDING)
             before = 0 if amplified is None else amplified.density
             amplified = Spectrum(psd.frequencies, before + len(sent) * psd.density)
     papr = decibels(torch.cat(peaks) / torch.cat(means).mean()).cpu()
@@ -119,7 +120,7 @@ def radiated_in_band(sent: Tensor, scenario: Scenario) -> Tensor:
     """Waveforms `[B, T]` behind the scenario's oversampled amplifier and an ideal low-pass."""
     if scenario.amplifier is None:
         return sent
-    fine = scenario.amplifier(oversampled_body(sent, scenario.grid, _OVERSAMPLING))
+    fine = scenario.amplifier.hardest()(oversampled_body(sent, scenario.grid, _OVERSAMPLING))
     period = fine.shape[-1] // _OVERSAMPLING
     spectrum = torch.fft.fft(fine, norm="forward").roll(period // 2, -1)[..., :period]
     body = torch.fft.ifft(spectrum.roll(-(period // 2), -1), norm="forward")

@@ -40,7 +40,9 @@ def plot_spectrum(
         style = f"C{index % 10}{_STYLES[index % len(_STYLES)]}"
         curves = {name: (link_psd(link, scenario, dac), 1.3)}
         if scenario.amplifier is not None:
-            amplified = amplified_psd(_frames(link, scenario), scenario.amplifier, rate, dac)
+            amplified = amplified_psd(
+                _frames(link, scenario), scenario.amplifier.hardest(), rate, dac
+            )
             curves[f"{name}, amplified"] = amplified, 0.6
         for label, (psd, width) in curves.items():
             frequencies, level = _envelope(psd)

@@ -142,6 +142,6 @@ class Limits(nn.Module):
             if amplifier is None:
                 spectrum = periodogram(sent, rate, zero_padding=2)
             else:
-                spectrum = amplified_psd(sent, amplifier, rate, zero_padding=FINE_PADDING)
+                spectrum = amplified_psd(sent, amplifier.hardest(), rate, zero_padding=FINE_PADDING)
             figures["out_of_band_db"] = out_of_band_db(spectrum, self._bands)
         return figures

@@ -3,7 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,11 +11,12 @@ from torch.nn.utils.rnn import pad_sequence
 
 from otfs_torch._checks import check_choice, check_memory, warn
 from otfs_torch._tensors import complex_dtype, power
-from otfs_torch.channel.descriptions import Channel, Paths
+from otfs_torch.channel.descriptions import Channel, Paths, check_roll_off
 from otfs_torch.channel.fading import FadingChannel
 from otfs_torch.channel.mean_power import coherent_power, kept_share
-from otfs_torch.channel.models import ChannelModel, Draws
+from otfs_torch.channel.models import ChannelModel, Draws, left_out_at_zero
 from otfs_torch.channel.profiles import DelayProfile
+from otfs_torch.channel.ranges import Range, shown
 from otfs_torch.channel.units import LONGEST_DELAY, check_delay
 from otfs_torch.grid import Grid
 from otfs_torch.interop.channel_files.headings import Quantity, squashed
@@ -77,8 +78,11 @@ class PathsFile(MeasuredChannel):
         fractional_delay: interpolate the delays, instead of rounding them to samples.
         split: the shares of the channels for training, validation and testing, in file order.
         normalize: to a mean power of 1 over each part (`"ensemble"`) or in `"each"` channel.
+        roll_off: of the raised cosine that interpolates fractional delays; see `Paths`.
         sha256: refuse a file whose SHA-256 is not this. The attribute always holds the file's.
     """
+
+    roll_off = 0.0  # A pickle of release 0.1 has none.
 
     def __init__(
         self,
@@ -88,9 +92,11 @@ class PathsFile(MeasuredChannel):
         split: tuple[float, float, float] = DEFAULT_SPLIT,
         normalize: str = "ensemble",
         *,
+        roll_off: float = 0.0,
         sha256: str | None = None,
     ) -> None:
         super().__init__(file, split, normalize)
+        self.roll_off = check_roll_off(roll_off)
         self.fading = check_choice("fading", fading, ("auto", "none", "phase", "rayleigh"))
         self.fractional_delay = fractional_delay
         table = Table(self.file, _PATH_COLUMNS)
@@ -119,6 +125,10 @@ class PathsFile(MeasuredChannel):
         # Shared by the copies that `for_split` makes.
         self._prepared: dict[tuple[str | None, Grid], Paths] = {}
 
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `roll_off` out while it is 0."""
+        return left_out_at_zero(self, "roll_off")
+
     def for_split(self, split: str) -> Self:
         count = len(self._gain)
         if split == "train" and count < self._num_parts and (count > 1 or self._fading == "none"):
@@ -146,13 +156,15 @@ class PathsFile(MeasuredChannel):
         gain, delay, doppler = (values[part] for values in (self._gain, *self._on_grid(grid)))
         size = max(1, _PATHS_AT_ONCE // self._most_paths)
         pieces = zip(gain.split(size), delay.split(size), doppler.split(size), strict=True)
-        powers = torch.cat([self._power(Paths(*piece), grid) for piece in pieces])
+        powers = torch.cat([self._power(Paths(*piece, self.roll_off), grid) for piece in pieces])
         return Paths(gain * self._gains(powers, power(gain).sum(-1)).unsqueeze(-1), delay, doppler)
 
     def _power(self, paths: Paths, grid: Grid) -> Tensor:
         if self._fading == "none":
             return coherent_power(paths, grid)
-        return power(paths.gain).sum(-1) * kept_share(power(paths.gain), paths.delay)
+        return power(paths.gain).sum(-1) * kept_share(
+            power(paths.gain), paths.delay, paths.roll_off
+        )
 
     def _draw(self, grid: Grid, draws: Draws) -> Paths:
         if (self.part, grid) not in self._prepared:
@@ -164,7 +176,9 @@ class PathsFile(MeasuredChannel):
         if self._fading != "none":
             fade = draws.gaussian(gain.shape[-1])
             gain = gain * (fade if self._fading == "rayleigh" else fade.sgn())
-        return Paths(gain, paths.delay[chosen], paths.doppler[chosen]).to(draws.device)
+        return Paths(gain, paths.delay[chosen], paths.doppler[chosen], self.roll_off).to(
+            draws.device
+        )
 
 
 class ProfileFile(ChannelModel):
@@ -181,22 +195,30 @@ class ProfileFile(ChannelModel):
     The other arguments, and the shapes that it draws, are those of `FadingChannel`.
     """
 
+    _shapes_taps = True
+    # A pickle of release 0.1 has neither.
+    common_doppler_hz: Range = 0.0
+    roll_off = 0.0
+
     def __init__(
         self,
         file: Path,
-        speed_kmh: float,
-        carrier_frequency: float = 4e9,
+        speed_kmh: Range,
+        carrier_frequency: Range = 4e9,
         line_of_sight: bool = False,
         fading: str = "rayleigh",
         fractional_delay: bool = True,
         fractional_doppler: bool = True,
         *,
         wave_speed: float | None = None,
+        common_doppler_hz: Range = 0.0,
+        roll_off: float = 0.0,
         sha256: str | None = None,
     ) -> None:
         self.file = Path(file).expanduser().absolute()
         self.speed_kmh, self.carrier_frequency = speed_kmh, carrier_frequency
         self.wave_speed = wave_speed
+        self.common_doppler_hz, self.roll_off = common_doppler_hz, roll_off
         self.line_of_sight, self.fading = line_of_sight, fading
         self.fractional_delay, self.fractional_doppler = fractional_delay, fractional_doppler
         table = Table(self.file, _PROFILE_COLUMNS)
@@ -208,7 +230,13 @@ class ProfileFile(ChannelModel):
         self._powers_db = tuple((20 * amplitude[amplitude > 0].log10()).tolist())
         self._in_samples = table.units["delay"] == "samples"
         # This checks the other arguments, before any grid is known.
-        self._with_profile(DelayProfile((0,), (0,)))
+        checked = self._with_profile(DelayProfile((0,), (0,)))
+        self.speed_kmh, self.carrier_frequency = checked.speed_kmh, checked.carrier_frequency
+        self.common_doppler_hz = checked.common_doppler_hz
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `common_doppler_hz` and `roll_off` out while they are 0."""
+        return left_out_at_zero(self, "common_doppler_hz", "roll_off")
 
     def limits(self, grid: Grid) -> tuple[float, float]:
         delay, doppler = self._model(grid).limits(grid)
@@ -221,6 +249,7 @@ class ProfileFile(ChannelModel):
             generator=draws.generator,
             dtype=draws.dtype,
             device=draws.device,
+            roll_off=draws.roll_off,
         )
 
     def _model(self, grid: Grid) -> FadingChannel:
@@ -240,10 +269,12 @@ class ProfileFile(ChannelModel):
             fractional_delay=self.fractional_delay and not is_whole,
             fractional_doppler=self.fractional_doppler,
             wave_speed=self.wave_speed,
+            common_doppler_hz=self.common_doppler_hz,
+            roll_off=self.roll_off,
         )
 
     def __repr__(self) -> str:
-        return f"ProfileFile({str(self.file)!r}, speed_kmh={self.speed_kmh:g})"
+        return f"ProfileFile({str(self.file)!r}, speed_kmh={shown(self.speed_kmh)})"
 
 
 def _column(table: Table, name: str, minimum: float = -math.inf) -> Tensor:
