@@ -34,7 +34,15 @@ from otfs_torch.linear.couplings import Couplings
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link import Link
-from otfs_torch.modem.constellations import QAM, Constellation, TrainableConstellation
+from otfs_torch.modem.constellations import (
+    APSK,
+    BPSK,
+    PSK,
+    QAM,
+    Constellation,
+    CustomConstellation,
+    TrainableConstellation,
+)
 from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.pilots import EmbeddedPilot, Pilot, ScatteredPilot
 from otfs_torch.modem.pulses import raised_cosine_pulse
@@ -54,9 +62,12 @@ if TYPE_CHECKING:
     from otfs_torch.model_files import load_model, model_info, save_model
 
 __all__ = [
+    "APSK",
+    "BPSK",
     "ISFFT",
     "OFDM",
     "OTFS",
+    "PSK",
     "QAM",
     "SFFT",
     "BodyTaps",
@@ -68,6 +79,7 @@ __all__ = [
     "ChannelModel",
     "Constellation",
     "Couplings",
+    "CustomConstellation",
     "DDChannel",
     "DataCells",
     "DelayProfile",

@@ -38,9 +38,9 @@ def _spread(spreading="frequency"):
     return ot.SpreadPrecoder(RCP, MASK, taper_db=3, reserved=2, trainable=True, spreading=spreading)
 
 
-def _paths(delay):
+def _paths(delay, roll_off=0.0):
     def call(layer, waveform, noise, gain, delay, doppler):
-        return layer(waveform, ot.Paths(gain, delay, doppler), 0.1, noise=noise)
+        return layer(waveform, ot.Paths(gain, delay, doppler, roll_off), 0.1, noise=noise)
 
     inputs = [*complex_inputs((48,), (48,), (2,)), delay, torch.rand(3, 2)]
     return Apply(ot.DDChannel(CP), call), inputs
@@ -73,6 +73,13 @@ LAYERS = {
     "Demodulator": lambda: (ot.Demodulator(ZP), complex_inputs((40,))),
     "QAM": lambda: _mapper(ot.QAM(16)),
     "TrainableConstellation": lambda: _mapper(ot.TrainableConstellation(16)),
+    "APSK": lambda: _mapper(ot.APSK(16)),
+    "CustomConstellation": lambda: _mapper(ot.CustomConstellation(ot.PSK(16).points())),
+    "raised-cosine paths": lambda: _paths(2 * torch.rand(3, 2), 0.25),
+    "RappAmplifier, a range": lambda: (
+        Apply(ot.RappAmplifier((1, 6)), lambda part, s, each: part(s, backoff_db=each)),
+        [*complex_inputs((48,)), 1 + 5 * torch.rand(3)],
+    ),
     "whole paths": lambda: _paths(torch.randint(3, (3, 2))),
     "fractional paths": lambda: _paths(2 * torch.rand(3, 2)),
     "taps": lambda: _taps(lambda taps: ot.Taps(taps, -1), (48, 3)),
@@ -113,6 +120,7 @@ LINKS = {
     "EP, amplifier": lambda: ot.Link(
         CP, detector=ot.EPDetector(2, distortion=ot.KnownDistortion(ot.RappAmplifier()))
     ),
+    "EP, BPSK": lambda: ot.Link(CP, ot.BPSK(), ot.EPDetector(2, **CG)),
     "MP": lambda: ot.Link(RCP, detector=ot.MPDetector(2)),
     "MRC": lambda: ot.Link(ZP, detector=ot.MRCDetector(1)),
     "one-tap": lambda: ot.Link(RCP, detector=ot.OneTapDetector()),

@@ -24,7 +24,7 @@ FAMILIES: dict[type, tuple[str, ...]] = {
         "interop.ProfileFile",
         "interop.TapsFile",
     ),
-    Constellation: ("QAM", "TrainableConstellation"),
+    Constellation: ("APSK", "BPSK", "CustomConstellation", "PSK", "QAM", "TrainableConstellation"),
     Detector: (
         "CNNDetector",
         "EPDetector",

@@ -290,7 +290,7 @@ def _fractional_paths(pilot: Pilot) -> tuple[Tensor, Tensor]:
     """Delays `[P]` up to the pilot's latest, and their taps `[P, lags]`."""
     count = pilot.max_delay + 1
     delays = torch.linspace(0, pilot.max_delay, _DELAY_STEPS * count, dtype=torch.float64)
-    lags, weights = sinc_taps(delays)
+    lags, weights = sinc_taps(delays, pilot.roll_off)
     shapes = weights.new_zeros(len(delays), count + SINC_EARLY_TAPS + SINC_LATE_TAPS)
     return delays, shapes.scatter(1, lags + SINC_EARLY_TAPS, weights)
 

@@ -1,5 +1,6 @@
 """A scenario: the frame, the channel, the hardware, and the sweep that benchmarks them."""
 
+import copy
 import dataclasses
 import os
 import re
@@ -33,7 +34,7 @@ from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.masks import Mask
 from otfs_torch.grid import Grid
 from otfs_torch.model_files import MODEL_FILE
-from otfs_torch.modem.constellations import QAM
+from otfs_torch.modem.constellations import Constellation, usual_constellation
 from otfs_torch.modem.pilots import Pilot
 
 FORMAT_VERSION = 1
@@ -105,7 +106,8 @@ class Scenario:
     Args:
         grid: the frame.
         channel: what to draw channels from.
-        order: of the QAM that systems use unless they bring a constellation.
+        order: the number of points that systems use unless they bring a constellation. Alone, it
+            means square QAM, or BPSK for 2, PSK for 8, and APSK for 32 and 128.
         mask: the spectrum that systems may use.
         pilot: if there is one, receivers estimate the channel.
         amplifier: distorts every sent waveform.
@@ -115,6 +117,7 @@ class Scenario:
         benchmark: the default sweep and systems.
         name: for titles and run folders.
         description: one line.
+        constellation: other points than `order` alone stands for. It sets `order` if that is left out.
         source: where it was read from, for error messages. It is not a setting.
     """
 
@@ -129,6 +132,7 @@ class Scenario:
     benchmark: Sweep = field(default_factory=Sweep)
     name: str = "scenario"
     description: str = ""
+    constellation: Constellation | None = field(default=None, kw_only=True)
     source: str = field(default="scenario", compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -139,13 +143,29 @@ class Scenario:
         for name, kind in optional.items():
             if getattr(self, name) is not None:
                 check_type(name, getattr(self, name), kind)
-        QAM(self.order)
+        if self.constellation is None:
+            usual_constellation(self.order)
+        else:
+            check_type("constellation", self.constellation, Constellation)
+            if self.order != Scenario.order:
+                _check_same_order(self.order, self.constellation)
+            object.__setattr__(self, "order", self.constellation.order)
         check_number("max_carrier_offset_hz", self.max_carrier_offset_hz, minimum=0)
         linewidth = check_range("phase_noise_hz", self.phase_noise_hz, minimum=0)
         object.__setattr__(self, "phase_noise_hz", linewidth)
         if self.mask is not None:
             self.mask.context(self.grid)
         self._warn_of_limits()
+
+    def plain_constellation(self) -> Constellation:
+        """A new constellation for a system that brings none."""
+        if self.constellation is None:
+            return usual_constellation(self.order)
+        return copy.deepcopy(self.constellation)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `constellation` out unless there is one."""
+        return {"constellation": ...} if self.constellation is None else {}
 
     def draw(
         self,
@@ -244,6 +264,8 @@ class Scenario:
     def settings(self) -> dict[str, Any]:
         """Every setting as plain data, which `load_scenario` takes."""
         described = {key: value for key, value in describe(self).items() if key != "source"}
+        # It is the scenario's, and an override should have one key to change.
+        described.get("constellation", {}).pop("order", None)
         return {"format_version": FORMAT_VERSION, **described}
 
     def _hardware(self, draws: Draws) -> list[Tensor | None]:
@@ -312,13 +334,24 @@ def read_scenario(
     settings = reader.without_version(settings, FORMAT_VERSION)
     # Systems are built later, and their mistakes must still name this file.
     source = ": ".join(part for part in (reader.source, reader.key) if part)
-    scenario = reader.build(Scenario, settings, source=source)
+    order = reader.at("order").convert(int, settings["order"]) if "order" in settings else None
+    scenario = reader.knowing(order=order).build(Scenario, settings, source=source)
+    if order is not None and scenario.constellation is not None:
+        reader.call(_check_same_order, order, scenario.constellation)
     inside = reader.at("benchmark.systems")
     systems = {
         name: anchored(inside.at(name).with_plain_keys(system), reader.folder)
         for name, system in scenario.benchmark.systems.items()
     }
     return scenario.with_sweep(systems=systems)
+
+
+def _check_same_order(order: int, constellation: Constellation) -> None:
+    if order != constellation.order:
+        raise ValueError(
+            f"order is {order}, and the constellation has {constellation.order} points; make the "
+            "two equal"
+        )
 
 
 def anchored(settings: Any, folder: Path, key: str = "") -> Any:

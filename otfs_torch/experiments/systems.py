@@ -14,22 +14,22 @@ from otfs_torch._checks import check_type, warn
 from otfs_torch._config import Reader, describe
 from otfs_torch._config.classes import parameters_of
 from otfs_torch._config.describing import with_saved_arguments
-from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.descriptions import Channel, check_roll_off
 from otfs_torch.detectors.bounds import matched_filter_llr
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.estimation.estimators import LMMSEEstimator
 from otfs_torch.experiments.frames import Frames
-from otfs_torch.experiments.paddings import PADDING_KEYS, on_grid
+from otfs_torch.experiments.paddings import PADDING_KEYS, expecting, on_grid, roll_off_of
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.grid import Grid
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
 from otfs_torch.model_files import load_model, own_parts
-from otfs_torch.modem.constellations import QAM
+from otfs_torch.modem.pilots import Pilot
 
 _MODEL_PARTS = ("constellation", "detector", "precoder", "estimator")
-_SYSTEM_KEYS = ("known_channel", "known_noise", "bound", "code")
+_SYSTEM_KEYS = ("known_channel", "known_noise", "bound", "code", "roll_off")
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class System:
         bound: not a receiver, but the matched-filter bound: each symbol is detected with the
             channel and all the other symbols known, and with no amplifier.
         code: an LDPC code over each frame. The system's bits are then its information bits.
+        roll_off: its samples are sent and received with root-raised-cosine pulses of this roll-off,
+            in place of the scenario's; see `Paths`. It meets the same paths, gains included.
     """
 
     link: Link
@@ -50,11 +52,18 @@ class System:
     known_noise: bool = True
     bound: bool = False
     code: LDPCCode | None = None
+    roll_off: float | None = None
 
     def __post_init__(self) -> None:
         check_type("link", self.link, Link)
+        if self.roll_off is not None:
+            check_roll_off(self.roll_off)
         # A missing extra, or a frame too short for the code, should show now.
         self._ends()
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `roll_off` out unless it is set."""
+        return {"roll_off": ...} if self.roll_off is None else {}
 
     @property
     def num_bits(self) -> int:
@@ -140,9 +149,11 @@ def has_own_pilot(link: Link) -> bool:
 def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> System:
     """`settings` holds the arguments of `System`, a padding, and what `build_link` takes."""
     padding = {key: settings[key] for key in PADDING_KEYS if key in settings}
-    if padding:
-        grid = reader.build(Grid, {**describe(scenario.grid), **padding})
-        scenario = reader.call(on_grid, scenario, grid)
+    grid = reader.build(Grid, {**describe(scenario.grid), **padding})
+    roll_off = reader.at("roll_off").convert(float | None, settings.get("roll_off"))
+    if roll_off is not None:
+        reader.call(check_roll_off, roll_off)
+    scenario = reader.call(on_grid, scenario, grid, roll_off=roll_off)
     own = {key: settings[key] for key in _SYSTEM_KEYS if key in settings}
     of_link = {k: v for k, v in settings.items() if k not in own and k not in padding}
     link = build_link(scenario, of_link, reader)
@@ -161,7 +172,7 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
 
     `model` names a model whose parts to start from. A part that `settings` also names is built
     anew, and takes the model's weights that it shares. The pilot is the scenario's, unless the
-    model's has weights.
+    model's has weights. Unless it names a `roll_off`, it expects the channel's.
     """
     settings = dict(settings)
     source = settings.pop("model", None)
@@ -170,6 +181,7 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         grid=scenario.grid,
         order=scenario.order,
         amplifier=scenario.amplifier,
+        start_from=scenario.constellation,
         **(mask.context(scenario.grid) if mask else {}),
     )
     if source is not None and not isinstance(source, (str, os.PathLike)):
@@ -177,10 +189,10 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     saved = {} if source is None else reader.at("model").call(own_parts, source)
     for name in saved.keys() & settings.keys():
         settings[name] = with_saved_arguments(settings[name], saved[name])
-    arguments = reader.arguments(Link, settings, {})
+    arguments = _link_arguments(settings, reader)
     # A pilot may have weights, which one system's training must not change for the others.
     pilot = copy.deepcopy(scenario.pilot)
-    defaults: dict[str, Any] = {"constellation": QAM(scenario.order), "pilot": pilot}
+    defaults: dict[str, Any] = {"constellation": scenario.plain_constellation(), "pilot": pilot}
     # A model file cannot build a user's own part, so it needs the one that the settings name.
     named = {"pilot": pilot, **arguments} if pilot else arguments
     own = {name: named[name] for name in saved if name in named}
@@ -201,10 +213,22 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
             warn(str(reader.at("model").error(lost)))
     if mask is not None and "precoder" not in arguments and defaults.get("precoder") is None:
         defaults["precoder"] = reader.call(mask.plain_precoder, scenario.grid)
-    link = reader.call(Link, **{**defaults, **arguments})
+    parts = {**defaults, **arguments}
+    if isinstance(pilot := parts["pilot"], Pilot) and not pilot.roll_off:
+        parts["pilot"] = expecting(pilot, roll_off_of(scenario.channel))
+    link = reader.call(Link, **parts)
     if model is not None:
         _copy_shared_weights(model, link, reader.at("model"))
     return link
+
+
+def _link_arguments(settings: Mapping[str, Any], reader: Reader) -> dict[str, Any]:
+    """The constellation is built first, since a learned detector is built for its order."""
+    rest = dict(settings)
+    first = {"constellation": rest.pop("constellation")} if "constellation" in rest else {}
+    arguments = reader.arguments(Link, first, {})
+    order = getattr(arguments.get("constellation"), "order", None)
+    return arguments | reader.knowing(order=order).arguments(Link, rest, {})
 
 
 def _load(source: Any, scenario: Scenario, own: Mapping[str, Any], reader: Reader) -> Link:

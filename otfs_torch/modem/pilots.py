@@ -2,14 +2,16 @@
 
 import math
 from abc import ABC
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
 
 from otfs_torch._checks import check_choice, check_count, check_number
 from otfs_torch._tensors import phasor
+from otfs_torch.channel.descriptions import check_roll_off
+from otfs_torch.channel.models import left_out_at_zero
 from otfs_torch.grid import Grid
 
 
@@ -19,12 +21,18 @@ class _Pattern:
     max_doppler: float
     early_taps: int = 0
     boost_db: float = 0.0
+    roll_off: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         check_count("max_delay", self.max_delay, 0)
         check_number("max_doppler", self.max_doppler, minimum=0)
         check_count("early_taps", self.early_taps, 0)
         check_number("boost_db", self.boost_db, minimum=-60, maximum=60)
+        check_roll_off(self.roll_off)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `roll_off` out while it is 0."""
+        return left_out_at_zero(self, "roll_off")
 
     def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
         """The complex pilot values, and the bool mask of the cells that carry no data.
@@ -55,6 +63,7 @@ class Pilot(_Pattern, nn.Module, ABC):
         max_doppler: the largest Doppler shift, in bins.
         early_taps: above 0, the estimators expect fractional delays.
         boost_db: for `pattern` to apply, if it offers a boost.
+        roll_off: of the raised cosine that the estimators expect of fractional delays.
 
     Example:
         >>> import torch, otfs_torch as ot
@@ -115,6 +124,7 @@ class EmbeddedPilot(_Fixed):
         boost_db: pilot energy over the energy of the data that its cells could have carried.
         guard: `"full"` clears whole rows. `"reduced"` clears `2·⌈max_doppler⌉` bins on each side
             of the pilot; with fractional Doppler, data then leaks into it and counts as noise.
+        roll_off: of the raised cosine that the estimators expect of fractional delays.
 
     Example:
         >>> import torch, otfs_torch as ot
@@ -184,6 +194,7 @@ class ScatteredPilot(_Fixed):
             expect fractional delays.
         boost_db: a pilot's energy over that of a data symbol.
         spacing: the subcarriers from one pilot to the next, at least 2.
+        roll_off: of the raised cosine that the estimators expect of fractional delays.
 
     Example:
         >>> import torch, otfs_torch as ot

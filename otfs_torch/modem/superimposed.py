@@ -40,6 +40,7 @@ class SuperimposedPilot(Pilot):
             validation frames.
         trainable: learn the pilot's magnitude and phase, as smooth functions of time and of
             frequency that fit any grid.
+        roll_off: of the raised cosine that the estimators expect of fractional delays.
 
     Example:
         >>> import torch, otfs_torch as ot
@@ -60,8 +61,10 @@ class SuperimposedPilot(Pilot):
         early_taps: int = 0,
         power: float = 0.12,
         trainable: bool = False,
+        *,
+        roll_off: float = 0.0,
     ) -> None:
-        super().__init__(max_delay, max_doppler, early_taps)
+        super().__init__(max_delay, max_doppler, early_taps, roll_off=roll_off)
         self.power = check_number("power", power, positive=True, maximum=0.9)
         check_type("trainable", trainable, bool)
         self.trainable = trainable

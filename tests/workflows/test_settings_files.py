@@ -145,7 +145,7 @@ def test_a_profile_is_named_in_any_case():
         ("0.0000003", "300", "channel: delay_spread is in seconds.*300e-9"),
         ("16", "16.5", "grid.num_delay: expected a whole number"),
         ("16", "1e9", r"grid: .*would need [\d,.]+ GiB"),
-        ("description: Über", "order: 8", "order"),
+        ("description: Über", "order: 6", "order"),
         ("description: Über", "format_version: 2", "format version 2.*upgrade"),
         ("description: Über", "source: x", "source: unknown key"),
         ("  profile", "  speed_kmh: 3\n  profile", "line 8: the key 'speed_kmh' is given twice"),

@@ -1,6 +1,7 @@
 """One frame of a scenario, drawn at each stage of the link."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -44,7 +45,7 @@ def plot_stages(
     chosen = build_systems(scenario, {"shown": _uncoded({} if system is None else system)})["shown"]
     snr_db = scenario.benchmark.snr_db[-1] if snr_db is None else snr_db
     link, grid = chosen.link, chosen.link.grid
-    scenario = on_grid(scenario, grid)
+    scenario = on_grid(scenario, grid, roll_off=chosen.roll_off)
     like = link.constellation.zeros()
     frames = scenario.draw(1, link.num_bits, snr_db, seed=seed, dtype=like.dtype).to(like.device)
     with torch.no_grad():
@@ -71,7 +72,7 @@ def plot_stages(
 
 def _uncoded(system: SystemLike) -> SystemLike:
     if isinstance(system, System):
-        return System(system.link, system.known_channel, system.known_noise, system.bound)
+        return replace(system, code=None)
     if isinstance(system, Mapping):
         return {key: value for key, value in system.items() if key != "code"}
     return system

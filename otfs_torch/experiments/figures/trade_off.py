@@ -14,7 +14,6 @@ from otfs_torch.experiments.sweeps.benchmarking import benchmark
 from otfs_torch.experiments.sweeps.results import Point
 from otfs_torch.experiments.transmitters import TransmitterReport, measure_transmitter
 from otfs_torch.link import Link
-from otfs_torch.modem.constellations import QAM
 from otfs_torch.precoding import SpreadPrecoder
 
 _WINDOWS = [(shape, width) for shape in ("cosine", "hann") for width in (1.0, 0.7, 0.5, 0.3)]
@@ -62,7 +61,7 @@ def tapered_links(scenario: Scenario, papr99_db: float, reserved: int) -> dict[s
     def tapered(shape: str, width: float, depth: float) -> Link:
         window: dict[str, Any] = {"taper_shape": shape, "taper_width": width, "taper_db": depth}
         precoder = SpreadPrecoder(scenario.grid, **given, **window)
-        return Link(scenario.grid, QAM(scenario.order), precoder=precoder)
+        return Link(scenario.grid, scenario.plain_constellation(), precoder=precoder)
 
     def excess(link: Link, frames: int) -> float:
         report = measure_transmitter(

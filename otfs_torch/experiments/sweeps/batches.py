@@ -37,7 +37,10 @@ class BatchRunner:
             name: dataclasses.replace(system, link=copy.deepcopy(system.link).to(device).eval())
             for name, system in systems.items()
         }
-        self._padded = {name: on_grid(scenario, each.link.grid) for name, each in systems.items()}
+        self._padded = {
+            name: on_grid(scenario, each.link.grid, name, each.roll_off)
+            for name, each in systems.items()
+        }
         self._fitting: dict[str, int] = {}
 
     def run(self, batch: Batch, *, beside_threads: bool = False) -> Tensor:

@@ -41,7 +41,7 @@ def build_systems(
             settings = system if isinstance(system, Mapping) else {"detector": system}
             with seeded(scenario.benchmark.seed):
                 system = build_system(scenario, settings, reader.at(name))
-        padded = on_grid(scenario, system.link.grid, repr(name))
+        padded = on_grid(scenario, system.link.grid, repr(name), system.roll_off)
         system = reader.at(name).call(with_payload, system, scenario)
         reader.at(name).call(rehearse, name, system, scenario, device)
         warn_of_system(name, system, padded, chose_pilot)

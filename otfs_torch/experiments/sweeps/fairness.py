@@ -11,7 +11,7 @@ from otfs_torch._tensors import power
 from otfs_torch.channel.descriptions import Channel, Paths
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.response import build_response
-from otfs_torch.experiments.paddings import on_grid
+from otfs_torch.experiments.paddings import on_grid, roll_off_of
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.transmitters import sent_frames
@@ -81,6 +81,8 @@ def warn_of_pilot(name: str, link: Link, padded: Scenario) -> None:
     own, common = link.pilot, padded.pilot
     if own is None:
         return
+    if own.early_taps and own.roll_off != (pulse := roll_off_of(padded.channel)):
+        warn(f"{name!r} has roll_off={pulse:g}, and its pilot expects roll_off={own.roll_off:g}")
     delay, doppler = padded.channel.limits(padded.grid)
     if delay > own.max_delay and (common is None or common.max_delay != own.max_delay):
         warn(

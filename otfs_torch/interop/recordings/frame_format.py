@@ -12,7 +12,7 @@ from otfs_torch._tensors import ifft, phasor
 from otfs_torch.grid import Grid
 from otfs_torch.interop.recordings.pulse_shaping import FullBand, NarrowBand
 from otfs_torch.link import Link
-from otfs_torch.modem.constellations import QAM
+from otfs_torch.modem.constellations import usual_constellation
 from otfs_torch.modem.pilots import EmbeddedPilot
 
 # The receiver opens its window this many samples early, and allows as many after the last echo.
@@ -30,7 +30,7 @@ class FrameFormat:
     Args:
         num_delay: M.
         num_doppler: N.
-        order: of the QAM.
+        order: of the QAM; 2 is BPSK, 8 is PSK, and 32 and 128 are APSK.
         max_delay: the frame's samples from the first path to the last echo.
         max_doppler: how far a path may be from the mean frequency shift, in bins.
         bandwidth: the share of the sample rate that the signal occupies, from 0.05 to 1. Below 1,
@@ -54,7 +54,7 @@ class FrameFormat:
                 f"bandwidth must be from {_NARROWEST} to 1, got {self.bandwidth:g}; it is a share "
                 "of the sample rate, such as 0.75 for 750 kHz at 1 MHz"
             )
-        QAM(self.order)
+        usual_constellation(self.order)
         guard = 2 * (self._window + _EARLY_TAPS) + 1
         if check_count("num_delay", self.num_delay) <= guard:
             raise ValueError(
@@ -104,4 +104,5 @@ def frame_band(frame: FrameFormat) -> FullBand:
 
 def frame_link(frame: FrameFormat, **parts: Any) -> Link:
     """The link that sends or receives `frame`, with `parts` as further arguments of `Link`."""
-    return Link(frame.grid, pilot=frame.pilot, **{"constellation": QAM(frame.order), **parts})
+    parts = {"constellation": usual_constellation(frame.order), **parts}
+    return Link(frame.grid, pilot=frame.pilot, **parts)

@@ -1,4 +1,4 @@
-"""Mapping bits to symbols, and soft demapping."""
+"""Soft demapping for any points, and its shorter way for square QAM."""
 
 import math
 
@@ -14,7 +14,7 @@ from otfs_torch._checks import (
     expands_to,
     is_readable,
 )
-from otfs_torch._tensors import from_pairs, full_precision, power, real_dtype, to_pairs, widened
+from otfs_torch._tensors import full_precision, power, real_dtype, widened
 from otfs_torch.kernels.operators import uses_kernels
 from otfs_torch.kernels.posteriors import fused_llrs, fused_moments
 
@@ -175,7 +175,9 @@ class QAM(Constellation):
 
     def __init__(self, order: int) -> None:
         if check_count("order", order) not in _ORDERS:
-            raise ValueError(f"order must be one of {_ORDERS}, got {order}")
+            raise ValueError(
+                f"order must be one of {_ORDERS}, got {order}; PSK and APSK have others"
+            )
         super().__init__(order)
 
     def points(
@@ -230,25 +232,6 @@ class QAM(Constellation):
             by_axis = self._by_symbol(prior).movedim(-1, 0).unflatten(0, (width, 2))
             logits = logits + label_logits(by_axis)
         return levels, logits
-
-
-class TrainableConstellation(Constellation):
-    """Points that start as `QAM(order)` and are free parameters.
-
-    Bits `[..., K·log2(order)]` become symbols `[..., K]`. The points are centred and scaled as a
-    set on every use, so their mean is 0 and their mean energy 1 at every training step.
-    """
-
-    def __init__(self, order: int) -> None:
-        super().__init__(order)
-        self.positions = nn.Parameter(to_pairs(QAM(order).points()))
-
-    def points(
-        self, dtype: torch.dtype | None = None, device: torch.device | None = None
-    ) -> Tensor:
-        points = from_pairs(self.positions, dtype or self.positions.dtype)
-        points = points - points.mean()
-        return points * power(points).mean().rsqrt()
 
 
 def moments(logits: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
