@@ -6,9 +6,10 @@ from otfs_torch import functional, spectrum
 from otfs_torch._version import __version__
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
-from otfs_torch.channel.fading import FadingChannel, FixedPaths, RandomPaths
+from otfs_torch.channel.fading import FadingChannel
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
 from otfs_torch.channel.models import ChannelModel
+from otfs_torch.channel.path_models import FixedPaths, RandomPaths
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import Response, to_taps
 from otfs_torch.detectors.base import Detector

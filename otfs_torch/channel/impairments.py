@@ -148,7 +148,7 @@ class PhaseNoise(nn.Module):
     """A free-running oscillator: `r[t]·exp(jφ[t])`, where φ is a random walk from 0.
 
     Each step has the variance `2π·linewidth_hz / sample_rate`, which gives a Lorentzian line whose
-    full width at half power is `linewidth_hz`. With a range `(low, high)`, each frame draws its own.
+    full width at half power is `linewidth_hz`. With a range `(low, high)`, each frame has its own.
     """
 
     def __init__(self, grid: Grid, linewidth_hz: Range) -> None:

@@ -72,6 +72,11 @@ def left_out_at_zero(part: object, *names: str) -> dict[str, Any]:
     return {name: ... for name in names if getattr(part, name) == 0}
 
 
+def check_switches(model: ChannelModel) -> None:
+    for name in ("fractional_delay", "fractional_doppler"):
+        check_type(name, getattr(model, name), bool)
+
+
 def with_roll_off(channel: Channel, roll_off: float, source: ChannelModel) -> Paths:
     """The paths that `source` drew, for another pulse."""
     if not isinstance(channel, Paths):

@@ -30,6 +30,11 @@ def check_range(
     return low, high
 
 
+def set_range(part: object, name: str, *check: Any, **limits: Any) -> None:
+    """`check_range` on a field of a frozen dataclass."""
+    object.__setattr__(part, name, check_range(name, getattr(part, name), *check, **limits))
+
+
 def ends(value: T | tuple[T, T]) -> tuple[T, T]:
     """The lowest and the highest value of a setting."""
     return value if isinstance(value, tuple) else (value, value)

@@ -20,6 +20,7 @@ from otfs_torch.kernels.taps import fused_taps, fuses_taps, reversed_gains, shif
 
 SINC_EARLY_TAPS = 6
 SINC_LATE_TAPS = 7
+SINC_LAGS = SINC_EARLY_TAPS + SINC_LATE_TAPS + 1
 # Up to this many lags, one multiply-add per lag beats the FFTs of any useful basis.
 _MOST_SHIFTS = 32
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch._tensors import phasor
 
-# Interpolation then errs by less than 1e-7, the rounding of single precision. At 4 it is 1e-5.
+# Interpolation then errs by less than 1e-7, the rounding of single precision.
 _INTERPOLATION_SPARE = 6
 
 
@@ -34,14 +34,15 @@ class SharedTones:
     def __init__(self, band: tuple[float, float], times: tuple[float, float]) -> None:
         self._centre, self._reach = sum(band) / 2, (band[1] - band[0]) / 2
         self._middle = sum(times) / 2
-        self.count = _node_count(self._reach * (times[1] - times[0]), _INTERPOLATION_SPARE)
+        # The rule is asymptotic, and a band of less than one cycle needs a node more.
+        self.count = _node_count(self._reach * (times[1] - times[0]), _INTERPOLATION_SPARE) + 1
 
     def frequencies(self, device: torch.device) -> Tensor:
         """`[Q]`, in cycles a sample."""
         return self._centre + self._reach * _angles(self.count, device).cos()
 
     def weights(self, frequency: Tensor) -> Tensor:
-        """The weights `[..., Q, R]` whose sums of the Q tones are those of `frequency` `[..., R]`."""
+        """The weights `[..., Q, R]` that sum the Q tones to those of `frequency` `[..., R]`."""
         device = frequency.device
         place = ((frequency - self._centre) / (self._reach or 1)).clamp(-1, 1)
         degree = torch.arange(self.count, dtype=torch.float64, device=device)

@@ -83,7 +83,7 @@ class KnownDistortion(BussgangDistortion):
 
     With g the Bussgang gain, the distortion is `d = a(s) − g·s`. Its mean and variance for
     s ~ CN(mean, variance) come from a 12-point Gaussian quadrature around each sample. If the
-    back-off is a range, it knows the range and not the frame's draw, so both are taken over that too.
+    back-off is a range, it knows the range and not the frame's draw, and averages over it too.
 
     It goes to the `distortion=` of `LMMSEDetector`, `EPDetector` or `NeuralDetector`, on any link.
     `model(mean, variance)` takes the sent waveform's mean `[B, T]` and variance `[B, 1]`, and gives

@@ -117,7 +117,7 @@ class Scenario:
         benchmark: the default sweep and systems.
         name: for titles and run folders.
         description: one line.
-        constellation: other points than `order` alone stands for. It sets `order` if that is left out.
+        constellation: other points than `order` alone stands for. `order` may then be left out.
         source: where it was read from, for error messages. It is not a setting.
     """
 

@@ -91,10 +91,10 @@ class BPSK(PSK):
 class APSK(_Listed):
     """Points on rings, whose peaks are lower than QAM's.
 
-    Bits `[..., K·log2(order)]` become symbols `[..., K]` of mean energy 1. Orders 16 and 32 have the
-    rings of 4 + 12 and 4 + 12 + 16 points and the labels of DVB-S2. Orders 64, 128 and 256 have
-    R = 4, 4 and 8 rings of P points each, at the angles `2π(m + ½)/P`. Their first bits are the Gray
-    code of the ring, and the others that of m.
+    Bits `[..., K·log2(order)]` become symbols `[..., K]` of mean energy 1. Orders 16 and 32 have
+    the rings of 4 + 12 and 4 + 12 + 16 points and the labels of DVB-S2. Orders 64, 128 and 256 have
+    R = 4, 4 and 8 rings of P points each, at the angles `2π(m + ½)/P`. Their first bits are the
+    Gray code of the ring, and the others that of m.
 
     Args:
         order: 16, 32, 64, 128 or 256.
