@@ -12,8 +12,8 @@ from otfs_torch.channel.ranges import Range, check_range, ends, for_each_frame, 
 from otfs_torch.grid import Grid
 
 # A range of back-offs is averaged over two curves, and one more for each such step. That keeps the
-# distortion's mean power within 1%, which a step of 8 dB does not.
-_DB_PER_CURVE = 3
+# variance between the curves within 0.1%, which a step of 8 dB does not.
+_DB_PER_CURVE = 6
 
 
 class RappAmplifier(nn.Module):

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from otfs_torch._tensors import phasor
 
-# Interpolation then errs by less than 1e-7, the rounding of single precision.
-_INTERPOLATION_SPARE = 6
+# Interpolation then errs by less than 1e-7, the rounding of single precision. With 4 it does not.
+_INTERPOLATION_SPARE = 5
 
 
 def jakes_nodes(cycles: float, spare: float) -> Tensor:
