@@ -147,6 +147,11 @@ class Scenario:
             usual_constellation(self.order)
         else:
             check_type("constellation", self.constellation, Constellation)
+            if list(self.constellation.parameters()):
+                raise ValueError(
+                    "a scenario's record cannot hold a constellation's weights; give this one to "
+                    "a system, or to a recipe's link"
+                )
             if self.order != Scenario.order:
                 _check_same_order(self.order, self.constellation)
             object.__setattr__(self, "order", self.constellation.order)

@@ -198,6 +198,8 @@ def test_a_scenario_draws_its_hardware_and_changes_no_other_draw():
     alone = load_scenario(fixed, {key: float(value) for key, value in own.items()})
     expected = alone.propagate(plain.noise[5:6], plain[5:6])
     torch.testing.assert_close(ranged.propagate(frames.noise, frames)[5:6], expected)
+    unread = ranged.draw(3, 8, 5, device="meta")
+    assert ranged.propagate(unread.noise, unread).is_meta
     assert load_scenario(ranged.settings()).settings() == ranged.settings()
 
 

@@ -181,6 +181,7 @@ def test_points_that_were_rounded_are_centred():
         (lambda: ot.CustomConstellation([1, math.nan]), "point 1 must be a finite"),
         (lambda: ot.CustomConstellation([[1, 2, 3], 1]), "point 0"),
         (lambda: ot.CustomConstellation([1, -1], [1, 2]), "labels must hold"),
+        (lambda: load_scenario(scenario({"order": 8, "constellation": "trainable"})), "weights"),
         (lambda: ot.TrainableConstellation(4, ot.BPSK()), "start_from has 2 points"),
         (lambda: load_scenario(scenario({"order": 4, "constellation": "bpsk"})), "order is 4"),
         (

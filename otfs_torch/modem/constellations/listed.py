@@ -143,8 +143,8 @@ class CustomConstellation(_Listed):
         >>> import torch
         >>> from otfs_torch import CustomConstellation
         >>> pam = CustomConstellation([-3, -1, 1, 3], labels=[0, 1, 3, 2])
-        >>> pam(torch.tensor([1, 0])) * 5**0.5
-        tensor([3.+0.j])
+        >>> pam(torch.tensor([1, 0, 0, 1])).real * 5**0.5
+        tensor([ 3.0000, -1.0000])
     """
 
     def __init__(self, points: Any, labels: tuple[int, ...] | None = None) -> None:
