@@ -6,9 +6,10 @@ from otfs_torch import functional, spectrum
 from otfs_torch._version import __version__
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
-from otfs_torch.channel.fading import FadingChannel, FixedPaths, RandomPaths
+from otfs_torch.channel.fading import FadingChannel
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
 from otfs_torch.channel.models import ChannelModel
+from otfs_torch.channel.path_models import FixedPaths, RandomPaths
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import Response, to_taps
 from otfs_torch.detectors.base import Detector
@@ -35,7 +36,15 @@ from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link import Link
 from otfs_torch.modem.afdm import AFDM, OCDM
-from otfs_torch.modem.constellations import QAM, Constellation, TrainableConstellation
+from otfs_torch.modem.constellations import (
+    APSK,
+    BPSK,
+    PSK,
+    QAM,
+    Constellation,
+    CustomConstellation,
+    TrainableConstellation,
+)
 from otfs_torch.modem.dft_s_ofdm import DFTsOFDM
 from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.otsm import OTSM
@@ -58,11 +67,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "AFDM",
+    "APSK",
+    "BPSK",
     "ISFFT",
     "OCDM",
     "OFDM",
     "OTFS",
     "OTSM",
+    "PSK",
     "QAM",
     "SFFT",
     "BodyTaps",
@@ -74,6 +86,7 @@ __all__ = [
     "ChannelModel",
     "Constellation",
     "Couplings",
+    "CustomConstellation",
     "DDChannel",
     "DFTsOFDM",
     "DataCells",

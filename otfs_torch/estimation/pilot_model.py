@@ -18,8 +18,8 @@ from otfs_torch._tensors import (
     tones,
 )
 from otfs_torch.channel.descriptions import LowRankTaps
-from otfs_torch.channel.fading import jakes_nodes
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS, sinc_taps
+from otfs_torch.channel.tone_bases import jakes_nodes
 from otfs_torch.channel.windows import latest_first
 from otfs_torch.estimation.channel_priors import ProfilePrior, RayPrior
 from otfs_torch.grid import Grid
@@ -303,7 +303,7 @@ def _fractional_paths(pilot: Pilot) -> tuple[Tensor, Tensor]:
     """Delays `[P]` up to the pilot's latest, and their taps `[P, lags]`."""
     count = pilot.max_delay + 1
     delays = torch.linspace(0, pilot.max_delay, _DELAY_STEPS * count, dtype=torch.float64)
-    lags, weights = sinc_taps(delays)
+    lags, weights = sinc_taps(delays, pilot.roll_off)
     shapes = weights.new_zeros(len(delays), count + SINC_EARLY_TAPS + SINC_LATE_TAPS)
     return delays, shapes.scatter(1, lags + SINC_EARLY_TAPS, weights)
 

@@ -1,5 +1,6 @@
 """A scenario: the frame, the channel, the hardware, and the sweep that benchmarks them."""
 
+import copy
 import dataclasses
 import os
 import re
@@ -28,12 +29,13 @@ from otfs_torch._yaml import overridden, plain_key, read_yaml
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
 from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
+from otfs_torch.channel.ranges import Range, between, check_range, ends, varies
 from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.masks import Mask
 from otfs_torch.experiments.sweeps.swept import checked_sweep, with_files_located, without_keys
 from otfs_torch.grid import Grid
 from otfs_torch.model_files import MODEL_FILE
-from otfs_torch.modem.constellations import QAM
+from otfs_torch.modem.constellations import Constellation, usual_constellation
 from otfs_torch.modem.pilots import Pilot
 
 FORMAT_VERSION = 1
@@ -118,15 +120,18 @@ class Scenario:
     Args:
         grid: the frame.
         channel: what to draw channels from.
-        order: of the QAM that systems use unless they bring a constellation.
+        order: the number of points that systems use unless they bring a constellation. Alone, it
+            means square QAM, or BPSK for 2, PSK for 8, and APSK for 32 and 128.
         mask: the spectrum that systems may use.
         pilot: if there is one, receivers estimate the channel.
         amplifier: distorts every sent waveform.
         max_carrier_offset_hz: each frame has an offset drawn evenly from ± this.
-        phase_noise_hz: the oscillator's linewidth. Receivers are told of neither.
+        phase_noise_hz: the oscillator's linewidth, or a range `(low, high)` that each frame draws
+            from. Receivers are told of neither.
         benchmark: the default sweep and systems.
         name: for titles and run folders.
         description: one line.
+        constellation: other points than `order` alone stands for. `order` may then be left out.
         source: where it was read from, for error messages. It is not a setting.
     """
 
@@ -137,10 +142,11 @@ class Scenario:
     pilot: Pilot | None = None
     amplifier: RappAmplifier | None = None
     max_carrier_offset_hz: float = 0.0
-    phase_noise_hz: float = 0.0
+    phase_noise_hz: Range = 0.0
     benchmark: Sweep = field(default_factory=Sweep)
     name: str = "scenario"
     description: str = ""
+    constellation: Constellation | None = field(default=None, kw_only=True)
     source: str = field(default="scenario", compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -151,12 +157,34 @@ class Scenario:
         for name, kind in optional.items():
             if getattr(self, name) is not None:
                 check_type(name, getattr(self, name), kind)
-        QAM(self.order)
+        if self.constellation is None:
+            usual_constellation(self.order)
+        else:
+            check_type("constellation", self.constellation, Constellation)
+            if list(self.constellation.parameters()):
+                raise ValueError(
+                    "a scenario's record cannot hold a constellation's weights; give this one to "
+                    "a system, or to a recipe's link"
+                )
+            if self.order != Scenario.order:
+                _check_same_order(self.order, self.constellation)
+            object.__setattr__(self, "order", self.constellation.order)
         check_number("max_carrier_offset_hz", self.max_carrier_offset_hz, minimum=0)
-        check_number("phase_noise_hz", self.phase_noise_hz, minimum=0)
+        linewidth = check_range("phase_noise_hz", self.phase_noise_hz, minimum=0)
+        object.__setattr__(self, "phase_noise_hz", linewidth)
         if self.mask is not None:
             self.mask.context(self.grid)
         self._warn_of_limits()
+
+    def plain_constellation(self) -> Constellation:
+        """A new constellation for a system that brings none."""
+        if self.constellation is None:
+            return usual_constellation(self.order)
+        return copy.deepcopy(self.constellation)
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `constellation` out unless there is one."""
+        return {"constellation": ...} if self.constellation is None else {}
 
     def draw(
         self,
@@ -177,7 +205,7 @@ class Scenario:
         """
         device = torch.device(device)
         self._check_size(check_count("num_frames", num_frames, 0), num_bits)
-        for_channel, for_rest = generators(seed, split, index, 2, device)
+        for_channel, for_rest, for_hardware = generators(seed, split, index, 3, device)
         model = self.channel.for_split(split)
         channel = model.sample(
             self.grid, num_frames, generator=for_channel, dtype=dtype, device=device
@@ -187,7 +215,8 @@ class Scenario:
         noise_var = 10 ** (-(low + (high - low) * draws.uniform()) / 10)
         offset = (2 * draws.uniform() - 1) * self.max_carrier_offset_hz
         noise = draws.gaussian(self.grid.num_samples)
-        steps = draws.gaussian(self.grid.num_samples).real * 2**0.5 if self.phase_noise_hz else None
+        has_phase_noise = ends(self.phase_noise_hz)[1] > 0
+        steps = draws.gaussian(self.grid.num_samples).real * 2**0.5 if has_phase_noise else None
         bits = torch.rand(
             num_frames, num_bits, dtype=torch.float32, device=device, generator=for_rest
         )
@@ -198,6 +227,7 @@ class Scenario:
             noise_var.to(real_dtype(dtype)),
             offset if self.max_carrier_offset_hz else None,
             steps,
+            *self._hardware(Draws(num_frames, for_hardware, complex_dtype(dtype), device)),
         )
 
     @property
@@ -226,14 +256,16 @@ class Scenario:
     def propagate(self, waveform: Tensor, frames: Frames) -> Tensor:
         """Sent to received waveform `[B, T]`: amplifier, channel, oscillator errors, then noise."""
         if self.amplifier is not None:
-            waveform = self.amplifier(waveform)
+            # A subclass of the amplifier may not take the argument.
+            drawn = {} if frames.backoff_db is None else {"backoff_db": frames.backoff_db}
+            waveform = self.amplifier(waveform, **drawn)
         # The scenario has warned of its limits once, and its own draws need no checking.
         waveform = DDChannel(self.grid, check_values=False)(waveform, frames.channel)
         if frames.offset_hz is not None:
             waveform = CarrierOffset(self.grid)(waveform, frames.offset_hz)
         if frames.phase_steps is not None:
             waveform = PhaseNoise(self.grid, self.phase_noise_hz)(
-                waveform, steps=frames.phase_steps
+                waveform, steps=frames.phase_steps, linewidth_hz=frames.linewidth_hz
             )
         return waveform + (frames.noise_var.sqrt().unsqueeze(-1) * frames.noise).to(waveform.dtype)
 
@@ -251,7 +283,19 @@ class Scenario:
     def settings(self) -> dict[str, Any]:
         """Every setting as plain data, which `load_scenario` takes."""
         described = {key: value for key, value in describe(self).items() if key != "source"}
+        # It is the scenario's, and an override should have one key to change.
+        described.get("constellation", {}).pop("order", None)
         return {"format_version": FORMAT_VERSION, **described}
+
+    def _hardware(self, draws: Draws) -> list[Tensor | None]:
+        """Each frame's back-off and linewidth, where they are ranges."""
+        settings = self.amplifier.backoff_db if self.amplifier else 0.0, self.phase_noise_hz
+        if not any(map(varies, settings)):
+            return [None, None]
+        pairs = zip(settings, draws.uniform(2).unbind(-1), strict=True)
+        return [
+            between(setting, uniform) if varies(setting) else None for setting, uniform in pairs
+        ]
 
     def _check_size(self, num_frames: int, num_bits: int) -> None:
         frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples
@@ -309,7 +353,10 @@ def read_scenario(
     settings = reader.without_version(settings, FORMAT_VERSION)
     # Systems are built later, and their mistakes must still name this file.
     source = ": ".join(part for part in (reader.source, reader.key) if part)
-    scenario = reader.build(Scenario, settings, source=source)
+    order = reader.at("order").convert(int, settings["order"]) if "order" in settings else None
+    scenario = reader.knowing(order=order).build(Scenario, settings, source=source)
+    if order is not None and scenario.constellation is not None:
+        reader.call(_check_same_order, order, scenario.constellation)
     inside = reader.at("benchmark.systems")
     systems = {
         name: anchored(inside.at(name).with_plain_keys(system), reader.folder)
@@ -318,6 +365,14 @@ def read_scenario(
     # A value that the caller fixes ends the scenario's sweep over it.
     sweep = with_files_located(without_keys(scenario.benchmark.sweep, changes), reader.folder)
     return scenario.with_sweep(systems=systems, sweep=anchored(sweep, reader.folder))
+
+
+def _check_same_order(order: int, constellation: Constellation) -> None:
+    if order != constellation.order:
+        raise ValueError(
+            f"order is {order}, and the constellation has {constellation.order} points; make the "
+            "two equal"
+        )
 
 
 def anchored(settings: Any, folder: Path, key: str = "") -> Any:
