@@ -14,7 +14,7 @@ mask:
   allowed: [[-432e3, 432e3]]
 benchmark:
   snr_db: [4, 7, 10, 13]
-  max_frames: 2000
+  frames: 512
   systems:
     OTFS, channel known: {}
     OFDM, channel known: {waveform: ofdm}
@@ -27,7 +27,10 @@ benchmark:
       waveform: ofdm
       pilot: {type: scattered, max_delay: 1, max_doppler: 4.25, early_taps: 1, spacing: 11}
       estimator: joint
+    # The powers come from a sweep on validation frames at 10 dB. With less, frames fail to lock.
     OTFS, superimposed pilot:
-      pilot: &overlaid {type: superimposed, max_delay: 1, max_doppler: 4.25, early_taps: 1}
-    DFT-s-OFDM, superimposed pilot: {waveform: dft-s-ofdm, pilot: *overlaid}
+      pilot: &overlaid {type: superimposed, max_delay: 1, max_doppler: 4.25, early_taps: 1, power: 0.05}
+    DFT-s-OFDM, superimposed pilot:
+      waveform: dft-s-ofdm
+      pilot: {type: superimposed, max_delay: 1, max_doppler: 4.25, early_taps: 1, power: 0.09}
     OTSM, superimposed pilot: {waveform: otsm, pilot: *overlaid}

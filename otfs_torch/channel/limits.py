@@ -30,9 +30,12 @@ def warn_of_grid_limits(channel: Channel, grid: Grid, noise_var: float | Tensor 
         )
     if isinstance(channel, Paths) and (channel.delay < 0).any():
         warn("a path arrives before lag 0; the interference between symbols is simulated")
-    if exceeds_doppler(channel, grid, grid.num_doppler / 2):
+    # A single block, such as one of chirps, has no Doppler axis but its M frequencies.
+    is_one_block = grid.num_doppler == 1 and grid.padding == "rcp"
+    resolved = (grid.num_delay if is_one_block else grid.num_doppler) / 2
+    if exceeds_doppler(channel, grid, resolved):
         warn(
-            f"a Doppler shift is past the ±{grid.num_doppler / 2:g} bins that the grid resolves; "
+            f"a Doppler shift is past the ±{resolved:g} bins that the grid resolves; "
             "it is simulated in full, and wraps round the Doppler axis. Paths takes bins, not Hz"
         )
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
-from otfs_torch._checks import check_choice
+from otfs_torch._checks import check_choice, warn
 from otfs_torch._config.describing import is_same_class
 from otfs_torch._files import shipped_names
 from otfs_torch._yaml import overridden
@@ -128,7 +128,7 @@ def _parser() -> Parser:
 
 
 def _systems(listed: Any, args: argparse.Namespace) -> dict[str, Any]:
-    names = listed if args.systems is None else args.systems
+    names = _runnable(listed) if args.systems is None else args.systems
     kept = [check_choice("--systems", name, listed) for name in names]
     systems = {name: listed[name] for name in kept}
     detectors = {text: parse_detector(text) for text in args.detector}
@@ -154,6 +154,20 @@ def _systems(listed: Any, args: argparse.Namespace) -> dict[str, Any]:
     return {
         name: overridden(system, {"code.rate": args.code_rate}) for name, system in systems.items()
     }
+
+
+def _runnable(listed: Any) -> list[str]:
+    """All the systems, or the uncoded ones of a scenario that has both if no code can run."""
+    uncoded = [name for name, system in listed.items() if not system.get("code")]
+    if 0 < len(uncoded) < len(listed):
+        from otfs_torch.interop._extras import import_sionna
+
+        try:
+            import_sionna()
+        except ImportError as error:
+            warn(f"the coded systems are left out: {error}")
+            return uncoded
+    return list(listed)
 
 
 def _unused(name: str, taken: Container[str]) -> str:

@@ -27,6 +27,7 @@ def check_against(found, paths, grid, waveform):
     assert_near(layout.demodulate(received).reshape(found["y"].shape), found["y"])
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("size", [37, 48])
 def test_afdm_matches_the_reference_vectors(size):
     found, paths = reference(f"afdm-{size}")
