@@ -57,6 +57,7 @@ nav:
       - tutorial.md
       - conventions.md
       - layers.md
+      - waveforms.md
       - channels.md
       - detectors.md
       - precoders.md

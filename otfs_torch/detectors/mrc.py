@@ -66,7 +66,7 @@ class MRCDetector(Detector):
         grid, symbols = operator.grid, operator.symbols
         if not symbols.on_delay_rows or symbols.cells is None:
             raise ValueError(
-                "MRCDetector combines delay rows, so it needs OTFS or OTSM without a precoder; "
+                "MRCDetector combines delay rows, so it needs OTFS without a precoder, or OTSM; "
                 "use EPDetector or LMMSEDetector"
             )
         rake = _Rake(y, operator, noise_var)

@@ -23,7 +23,7 @@ class CNNDetector(EqualizingDetector):
     The received grid alone cannot tell a CNN the channel. So it also sees the LMMSE estimate with
     its precision and soft symbols, and the matched filter of what those symbols leave unexplained.
     Its outputs a and b correct each LMMSE LLR L to `L·exp(tanh a) + c·tanh b`, where the bound c
-    falls at low SNR. It needs OTFS without a precoder, and must be trained.
+    falls at low SNR. It needs OTFS or OTSM without a precoder, and must be trained.
 
     `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
     `[B, M, N]` to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
@@ -74,7 +74,9 @@ class CNNDetector(EqualizingDetector):
     ) -> Tensor:
         symbols, grid = operator.symbols, operator.grid
         if not symbols.on_delay_rows or symbols.cells is None:
-            raise ValueError("CNNDetector needs OTFS without a precoder; use NeuralDetector")
+            raise ValueError(
+                "CNNDetector needs OTFS without a precoder, or OTSM; use NeuralDetector"
+            )
         if constellation.order != self.order:
             raise ValueError(
                 f"this CNNDetector was built for {self.order} points, got {constellation.order}"

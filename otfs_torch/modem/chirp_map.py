@@ -68,7 +68,7 @@ class ChirpMap(RunMap):
         (times, bins), size = snr.shape[1:], self.grid.num_cells
         time, frequency = (torch.arange(n, device=snr.device).double() for n in (times, bins))
         shifts = self._sweeps * bins * (time.unsqueeze(-1) + 0.5) / times
-        along_lines = snr.gather(-1, ((frequency + shifts).round().long() % bins).expand(snr.shape))
+        along_lines = snr.gather(-1, ((frequency + shifts.round()).long() % bins).expand(snr.shape))
         sums = torch.stack(fading_sums(along_lines, prior_var))
         # A row is a band of lines, and each sample stands for the stretch that a line crosses.
         lags = frequency[: bins // 2 + 1]

@@ -212,7 +212,7 @@ REFUSED = {
     "defines no couplings": lambda: _detect(CP, "dft-s-ofdm", ot.MPDetector()),
     "sparse only with a guard": lambda: _detect(RCP, "otsm", ot.MPDetector()),
     "one-tap equaliser needs": lambda: _detect(RCP, "afdm", ot.OneTapDetector()),
-    "needs OTFS or OTSM": lambda: _detect(RCP, "ocdm", ot.MRCDetector()),
+    "combines delay rows": lambda: _detect(RCP, "ocdm", ot.MRCDetector()),
     "an EmbeddedPilot needs": lambda: ot.Link(BIG, pilot=PILOT, waveform="ocdm"),
     "a ScatteredPilot needs": lambda: ot.Link(
         CP, pilot=ot.ScatteredPilot(1, 1, spacing=2), waveform="dft-s-ofdm"

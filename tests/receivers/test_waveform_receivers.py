@@ -86,6 +86,11 @@ def test_ep_is_calibrated_on_ocdm_whatever_the_factors_of_its_size(size):
     assert 0.7 < calibration(link, TDL, 128, 13) < 1.5
 
 
+def test_a_long_block_of_chirps_needs_few_samples_of_its_channel():
+    link = ot.Link(ot.Grid(8192, 1, "rcp", 4), waveform="afdm")
+    assert link.operator(make_channel("whole", link.grid)).power_map()[0].numel() <= 8192
+
+
 def test_afdm_equals_otfs_in_the_set_up_of_bemani():
     grid, model, counts = ot.Grid(16, 16, "rcp", 2), ot.RandomPaths(3, 2, 2), []
     for waveform in ("otfs", ot.AFDM(max_doppler=2)):

@@ -40,6 +40,7 @@ def eva(speed_kmh):
     return ot.FadingChannel("EVA", speed_kmh, 4e9, fading="rays", fractional_delay=False)
 
 
+LEO = ot.FadingChannel("NTN-TDL-D", 250, 2e9, delay_spread=100e-9, common_doppler_hz=(-3e3, 3e3))
 NAMED = {
     "reference-8x8": (ot.Grid(8, 8, "rcp", 3), 4, ot.FixedPaths((0, 1, 2, 3), (0, 1, 2, 3)), 128),
     "paths-32x16": (ot.Grid(32, 16, "cp", 6), 16, FOUR_PATHS, 2048),
@@ -49,6 +50,8 @@ NAMED = {
     "lte-mask": (ot.Grid(16, 128, "rcp", 144, 1.92e6), 4, eva(120), 2 * 1201),
     "eva-64x16": (ot.Grid(64, 16, "zp", 4), 4, eva(500), 2 * 60 * 16),
     "tdl-64x16": (ot.Grid(64, 16, "cp", 8), 4, TDL, 2048),
+    "waveforms-64x16": (ot.Grid(64, 16, "cp", 8), 4, TDL, 2048),
+    "leo-64x16": (ot.Grid(64, 16, "cp", 8), 4, LEO, 2 * 57 * 16),
     "nr-1200x14": (ot.Grid(1200, 14, "cp", 84), 16, TDL, 4 * 1200 * 14),
 }
 

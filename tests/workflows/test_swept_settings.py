@@ -4,6 +4,7 @@ import csv
 import dataclasses
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -409,3 +410,16 @@ def test_results_of_format_3_open_and_resume():
     Path("r/results.json").write_text(json.dumps(stored))
     with pytest.raises(ValueError, match="points.0: damaged"):
         load_results("r")
+
+
+def test_without_the_code_one_command_still_draws_every_waveform_over_speed(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "sionna.phy", None)
+    quick = ["--frames", "2", "--snr-db", "14", "--no-papr", "--workers", "1", "--out", "run"]
+    assert main(["benchmark", "waveforms-64x16", *quick]) == 0
+    assert "the coded systems are left out" in capsys.readouterr().err
+    results = load_results("run")
+    assert Path("run/ber.png").exists()
+    assert len(results.points) == 8 * 5
+    fastest = results.at(speed_kmh=1000)
+    every, one = (fastest.point(name, 14).ebn0_db for name in ("OTSM", "AFDM"))
+    assert every - one == pytest.approx(10 * np.log10(1152 / 1032), abs=0.05)
