@@ -106,10 +106,14 @@ def measure_transmitter(
     )
 
 
-def measure_papr99(link: Link, scenario: Scenario, *, seed: int, split: str) -> float:
-    """The `papr99_db` of `measure_transmitter`, without the time that its spectra take."""
+def measure_papr99(
+    link: Link, scenario: Scenario, *, seed: int, split: str, roll_off: float
+) -> float:
+    """The `papr99_db` of `measure_transmitter`, without its spectra, and behind any pulse."""
     sent = sent_frames(link, scenario, _FRAMES, seed, split)
-    peaks, means = zip(*(peak_and_mean(each, link.grid) for each in sent), strict=True)
+    peaks, means = zip(
+        *(peak_and_mean(each, link.grid, roll_off=roll_off) for each in sent), strict=True
+    )
     return float(_papr_db(peaks, means).quantile(0.99))
 
 

@@ -12,12 +12,18 @@ from otfs_torch.spectrum.density import decibels
 
 
 def papr_db(
-    waveform: Tensor, grid: Grid, oversampling: int = 4, mean_power: float | Tensor | None = None
+    waveform: Tensor,
+    grid: Grid,
+    oversampling: int = 4,
+    mean_power: float | Tensor | None = None,
+    *,
+    roll_off: float = 0.0,
 ) -> Tensor:
     """Each frame's peak power over the ensemble's mean power: `[..., T]` to `[...]` in dB.
 
-    Prefixes are left out, and each stretch that has one is interpolated ideally. `mean_power` is by
-    default that of all the frames given. The result has a gradient.
+    Prefixes are left out, and each stretch that has one is interpolated ideally, or with
+    root-raised-cosine pulses of this `roll_off`. `mean_power` is by default that of all the frames
+    given. The result has a gradient.
 
     Example:
         >>> import torch
@@ -27,7 +33,9 @@ def papr_db(
         >>> papr_db(impulse, Grid(10, 10)).round()
         tensor([20.])
     """
-    peak, mean = peak_and_mean(waveform, grid, check_count("oversampling", oversampling))
+    check_count("oversampling", oversampling)
+    check_number("roll_off", roll_off, minimum=0, maximum=1)
+    peak, mean = peak_and_mean(waveform, grid, oversampling, roll_off)
     if mean_power is None:
         mean_power = mean.mean()
     elif not isinstance(mean_power, Tensor):
@@ -35,18 +43,33 @@ def papr_db(
     return decibels(peak / mean_power)
 
 
-def peak_and_mean(waveform: Tensor, grid: Grid, oversampling: int = 4) -> tuple[Tensor, Tensor]:
+def peak_and_mean(
+    waveform: Tensor, grid: Grid, oversampling: int = 4, roll_off: float = 0.0
+) -> tuple[Tensor, Tensor]:
     """The peak and the mean power `[...]` of each frame."""
     check_type("grid", grid, Grid)
-    peak = power(oversampled_body(waveform, grid, oversampling)).amax((-2, -1))
+    peak = power(oversampled_body(waveform, grid, oversampling, roll_off)).amax((-2, -1))
     return peak, power(functional.remove_prefix(waveform, grid)).mean(-1)
 
 
-def oversampled_body(waveform: Tensor, grid: Grid, oversampling: int) -> Tensor:
+def oversampled_body(
+    waveform: Tensor, grid: Grid, oversampling: int, roll_off: float = 0.0
+) -> Tensor:
     """Each stretch of `[..., T]` that has a prefix, interpolated: `[..., stretches, points]`."""
     body = functional.remove_prefix(waveform, grid)
     period = grid.num_delay if grid.padding == "cp" and grid.pad_length else grid.num_cells
-    return interpolate(body.unflatten(-1, (grid.num_cells // period, period)), oversampling)
+    stretches = body.unflatten(-1, (grid.num_cells // period, period))
+    if not roll_off or not stretches.numel():
+        return interpolate(stretches, oversampling)
+    # The pulse's band reaches past half the sample rate, so it takes at least two points a sample.
+    factor = max(2, oversampling)
+    frequency = torch.fft.fftfreq(
+        period * factor, 1 / factor, dtype=torch.float64, device=body.device
+    )
+    slope = ((frequency.abs() - (1 - roll_off) / 2) / roll_off).clamp(0, 1)
+    pulse = (torch.pi / 2 * slope).cos().to(body.dtype)
+    fine = torch.fft.ifft(torch.fft.fft(stretches).tile(factor) * pulse) * factor
+    return fine[..., :: factor // oversampling]
 
 
 def ccdf(values: Tensor, thresholds: Tensor) -> Tensor:

@@ -146,3 +146,13 @@ def test_a_cubic_amplifier_puts_its_products_beyond_the_sample_rate(dac):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("oversampling", [1, 3])
+def test_papr_behind_a_pulse_is_that_of_a_sum_of_pulses(oversampling):
+    body, repeats = randn(2, 12), 400
+    time = torch.arange(12 * oversampling).double().unsqueeze(-1) / oversampling
+    pulses = root_raised_cosine(time - torch.arange(-12 * repeats, 12 * repeats), 0.35)
+    peak = (body.tile(2 * repeats) @ pulses.mT.cdouble()).abs().square().amax(-1)
+    found = spectrum.papr_db(body, ot.Grid(4, 3), oversampling, 1, roll_off=0.35)
+    assert_near(found, 10 * peak.log10(), 1e-3)

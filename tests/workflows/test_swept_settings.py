@@ -381,6 +381,14 @@ def test_papr_is_that_of_each_transmitter_and_is_measured_once(monkeypatch, caps
         assert f"{expected:.2f}" in printed
 
 
+def test_papr_includes_a_systems_pulse():
+    plain = {"waveform": "dft-s-ofdm"}
+    systems = {"sinc": plain, "pulse": {**plain, "roll_off": 0.35}}
+    settings = scenario({"grid.padding": "cp", "benchmark.systems": systems})
+    sinc, pulse = benchmark(settings, snr_db=[10], frames=1, papr=True).points
+    assert pulse.papr99_db < sinc.papr99_db - 1
+
+
 def test_a_plain_run_stores_nothing_new():
     benchmark(scenario(), out="r")
     stored, old = (

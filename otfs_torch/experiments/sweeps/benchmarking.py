@@ -205,7 +205,7 @@ def _points_at(results: Results, case: Case, snr_db: float, peaks: PeakPowers) -
             point.swept = dict(variant.values) or None
             results.points.append(point)
         if case.scenario.benchmark.papr and point.papr99_db is None:
-            point.papr99_db = peaks.papr99_db(variant.system.link, case.scenario)
+            point.papr99_db = peaks.papr99_db(variant.system, case.scenario)
         points[variant.label] = point
     return points
 
