@@ -103,9 +103,14 @@ def load_transmitter(name_or_path: str | os.PathLike[str]) -> Link:
     return _load(path, description, kept, {"detector": None, "estimator": None})
 
 
+def saved_settings(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The saved arguments of a model's `Link`."""
+    return dict(_read(name_or_path)[1]["link"])
+
+
 def own_parts(name_or_path: str | os.PathLike[str]) -> dict[str, dict[str, Any]]:
     """The saved settings of the parts that `load_model` must be given, by argument."""
-    settings = _read(name_or_path)[1]["link"]
+    settings = saved_settings(name_or_path)
     return {name: part for name, part in settings.items() if names_own_class(part)}
 
 

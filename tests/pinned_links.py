@@ -91,7 +91,7 @@ CASES = {
     },
     **{f"EP on {name}": case(CP, EP, waveform=name) for name in ("otsm", "dft-s-ofdm")},
     **{f"EP on {name}": case(RCP, EP, waveform=name) for name in ("ocdm", "afdm")},
-    "blind, AFDM": case(RCP, EP, 18, pilot=PILOT, waveform=partial(ot.AFDM, 1.5, trainable=True)),
+    "blind, AFDM": case(RCP, EP, 18, pilot=PILOT, waveform=partial(ot.AFDM, 1.5)),
     "MP behind NSLP": case(RCP, partial(ot.MPDetector, 4), precoder=_PRECODERS["NSLP identity"]),
     "one-tap behind NSLP": case(RCP, ot.OneTapDetector, precoder=_PRECODERS["NSLP identity"]),
     "MRC": case(ZP, partial(ot.MRCDetector, 2)),

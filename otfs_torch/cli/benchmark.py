@@ -66,6 +66,8 @@ def main(argv: Sequence[str]) -> int:
         raise ValueError(f"{key} is both set and swept; choose one")
     scenario = load_scenario(source, overrides)
     changes: dict[str, Any] = {"sweep": sweep} if sweep or args.no_sweep else {}
+    if args.frames is None and 0 < (args.max_frames or 0) < (scenario.benchmark.frames or 0):
+        scenario = scenario.with_sweep(frames=args.max_frames)
     systems = _systems(scenario.benchmark.systems, args)
     device = resolve_device(args.device)
     with _process_group(device), contextlib.ExitStack() as stack:

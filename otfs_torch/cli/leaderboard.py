@@ -36,8 +36,11 @@ def main(argv: Sequence[str]) -> int:
     scenarios = []
     for name in args.scenarios or shipped_names("datasets", ".yaml"):
         scenario = load_scenario(name)
-        if args.max_frames is not None and args.max_frames < scenario.benchmark.max_frames:
-            scenario = scenario.with_sweep(max_frames=args.max_frames)
+        for key in ("max_frames", "frames"):
+            if args.max_frames is not None and args.max_frames < (
+                getattr(scenario.benchmark, key) or 0
+            ):
+                scenario = scenario.with_sweep(**{key: args.max_frames})
         scenarios.append(scenario)
     out = args.out or new_folder("leaderboard")
     names = [folder_name(scenario.name) for scenario in scenarios]

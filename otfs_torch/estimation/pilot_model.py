@@ -274,6 +274,11 @@ def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:
 def _placed_pattern(pilot: Pilot, grid: Grid, waveform: Waveform) -> tuple[Tensor, Tensor, Tensor]:
     """The pilot's values, reserved cells and window, checked and on the waveform's cells."""
     if isinstance(waveform, AFDM) and type(pilot).pattern is EmbeddedPilot.pattern:
+        if waveform.trainable:
+            raise ValueError(
+                "an EmbeddedPilot's guard is laid out for one c1, so the rates cannot train; use a "
+                "SuperimposedPilot, or trainable=False"
+            )
         return cast(EmbeddedPilot, pilot).chirp_pattern(grid, waveform.first_rates(grid)[0])
     name, own = f"{type(pilot).__name__}.pattern", waveform.pilot_grid(grid)
     values, reserved = pilot.pattern(own, waveform.name)

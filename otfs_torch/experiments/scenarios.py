@@ -167,7 +167,7 @@ class Scenario:
                     "a system, or to a recipe's link"
                 )
             if self.order != Scenario.order:
-                _check_same_order(self.order, self.constellation)
+                check_same_order(self.order, self.constellation)
             object.__setattr__(self, "order", self.constellation.order)
         check_number("max_carrier_offset_hz", self.max_carrier_offset_hz, minimum=0)
         linewidth = check_range("phase_noise_hz", self.phase_noise_hz, minimum=0)
@@ -356,7 +356,7 @@ def read_scenario(
     order = reader.at("order").convert(int, settings["order"]) if "order" in settings else None
     scenario = reader.knowing(order=order).build(Scenario, settings, source=source)
     if order is not None and scenario.constellation is not None:
-        reader.call(_check_same_order, order, scenario.constellation)
+        reader.call(check_same_order, order, scenario.constellation)
     inside = reader.at("benchmark.systems")
     systems = {
         name: anchored(inside.at(name).with_plain_keys(system), reader.folder)
@@ -367,7 +367,7 @@ def read_scenario(
     return scenario.with_sweep(systems=systems, sweep=anchored(sweep, reader.folder))
 
 
-def _check_same_order(order: int, constellation: Constellation) -> None:
+def check_same_order(order: int, constellation: Constellation) -> None:
     if order != constellation.order:
         raise ValueError(
             f"order is {order}, and the constellation has {constellation.order} points; make the "

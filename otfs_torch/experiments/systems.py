@@ -25,7 +25,7 @@ from otfs_torch.grid import Grid
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
-from otfs_torch.model_files import load_model, own_parts
+from otfs_torch.model_files import load_model, own_parts, saved_settings
 from otfs_torch.modem.pilots import Pilot
 
 _MODEL_PARTS = ("constellation", "detector", "precoder", "estimator")
@@ -149,13 +149,15 @@ def has_own_pilot(link: Link) -> bool:
 def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> System:
     """`settings` holds the arguments of `System`, a padding, and what `build_link` takes."""
     padding = {key: settings[key] for key in PADDING_KEYS if key in settings}
+    if not padding and "waveform" not in settings:
+        padding = _padding_of_model(settings.get("model"), scenario.grid, reader)
     grid = reader.build(Grid, {**describe(scenario.grid), **padding})
     roll_off = reader.at("roll_off").convert(float | None, settings.get("roll_off"))
     if roll_off is not None:
         reader.call(check_roll_off, roll_off)
     scenario = reader.call(on_grid, scenario, grid, roll_off=roll_off)
     own = {key: settings[key] for key in _SYSTEM_KEYS if key in settings}
-    of_link = {k: v for k, v in settings.items() if k not in own and k not in padding}
+    of_link = {k: v for k, v in settings.items() if k not in own and k not in PADDING_KEYS}
     link = build_link(scenario, of_link, reader)
     system = reader.build(System, own, link=link)
     unused: dict[str, object] = {"detector": EPDetector()} if system.bound else {}
@@ -171,8 +173,9 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     """The scenario's plain link, with `settings` replacing arguments of `Link`.
 
     `model` names a model whose parts to start from. A part that `settings` also names is built
-    anew, and takes the model's weights that it shares. The pilot is the scenario's, unless the
-    model's has weights. Unless it names a `roll_off`, it expects the channel's.
+    anew, and takes the model's weights that it shares. The pilot, and a constellation that the
+    scenario names, are the scenario's unless the model's have weights. Unless the pilot names a
+    `roll_off`, it expects the channel's.
     """
     settings = dict(settings)
     source = settings.pop("model", None)
@@ -201,6 +204,8 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         defaults.update({name: getattr(model, name) for name in _MODEL_PARTS})
         defaults.update(model.constructor_arguments(), waveform=model.waveform)
         defaults.update(trainable_pulses=model.trainable_pulses)
+        if scenario.constellation is not None and not list(model.constellation.parameters()):
+            defaults["constellation"] = scenario.plain_constellation()
         if has_own_pilot(model):
             defaults["pilot"] = model.pilot
         if arguments.get("pilot", defaults["pilot"]) is None:
@@ -220,6 +225,15 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     if model is not None:
         _copy_shared_weights(model, link, reader.at("model"))
     return link
+
+
+def _padding_of_model(source: Any, grid: Grid, reader: Reader) -> dict[str, Any]:
+    """A model of chirps has one prefix, whatever the scenario's other systems have."""
+    if not isinstance(source, (str, os.PathLike)) or grid.padding == "rcp":
+        return {}
+    waveform = reader.at("model").call(saved_settings, source).get("waveform")
+    name = waveform.get("type") if isinstance(waveform, Mapping) else waveform
+    return {"padding": "rcp"} if str(name).lower() in ("afdm", "ocdm") else {}
 
 
 def _link_arguments(settings: Mapping[str, Any], reader: Reader) -> dict[str, Any]:

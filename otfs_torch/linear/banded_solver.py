@@ -2,12 +2,11 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from otfs_torch._checks import is_readable
 from otfs_torch.kernels.banded import banded_lmmse
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.linear.solver import Solver, Stopping, unbiased
+from otfs_torch.linear.solver import SMALLEST_PRECISION, Solver, Stopping, unbiased
 
 # The work grows with the square of the delay. Past this, conjugate gradients are faster.
 LONGEST_DELAY = 10
@@ -15,10 +14,16 @@ LONGEST_DELAY = 10
 LONGEST_BLOCK = 4096
 
 
-def banded_frames(operator: LinkOperator) -> bool | Tensor:
-    """Whether the frames have such a band: one answer, or bool `[B]` if their delays differ."""
-    longest = operator.response.longest_delay
-    is_plain = operator.symbols.filled_rows is not None and operator.layout.has_plain_frame
+def banded_frames(operator: LinkOperator, evenly: bool = False) -> bool | Tensor:
+    """Whether the frames have such a band: one answer, or bool `[B]` if their delays differ.
+
+    With `evenly`, the question is whether they have one for a single prior variance.
+    """
+    longest, symbols, layout = operator.response.longest_delay, operator.symbols, operator.layout
+    if evenly:
+        is_plain = symbols.fills_body and layout.is_rectangular
+    else:
+        is_plain = symbols.filled_rows is not None and layout.has_plain_frame
     if longest is None or not is_plain or _block_length(operator) > LONGEST_BLOCK:
         return False
     fits = longest <= _reach(operator)
@@ -36,13 +41,14 @@ class BandedSolver(Solver):
     """
 
     is_exact = True
+    evenly = False
 
     def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
         super().__init__(operator, noise_var, stopping)
-        grid, self._fits, rows = operator.grid, banded_frames(operator), self.symbols.filled_rows
+        grid, self._fits = operator.grid, banded_frames(operator, self.evenly)
         self._check_fit()
-        assert rows is not None
-        self._rows_used, self._length = rows, _block_length(operator)
+        self._rows_used = self.symbols.filled_rows or (0, grid.num_delay)
+        self._length = _block_length(operator)
         self._lags, gains = operator.response.taps_up_to(_reach(operator))
         blocks = gains.unflatten(-1, (grid.num_cells // self._length, -1))
         self._taps = blocks[..., grid.prefix_length :].transpose(1, 2).flatten(0, 1).contiguous()
@@ -63,27 +69,28 @@ class BandedSolver(Solver):
     def _solve_banded(
         self, body: Tensor, mean: Tensor | None, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
-        grid, (first, stop) = self.operator.grid, self._rows_used
-        dtype, shape = self.operator.dtype, (self.operator.num_frames, grid.num_cells)
+        operator = self.operator
+        dtype, shape = operator.dtype, (operator.num_frames, operator.grid.num_cells)
         body = body.to(dtype).expand(shape)
-        ridge = (self.noise_var / variance).to(self.noise_var.dtype).expand(-1, stop - first)
-        ridge = pad(ridge, (first, grid.num_delay - stop)).repeat(1, grid.num_doppler)
+        ridge = self.symbols.to_samples((self.noise_var / variance).to(self.noise_var.dtype))
         sent = body.new_zeros(1) if mean is None else self.symbols.forward(mean.to(dtype))
         sent = sent.expand(shape)
         seen, sent, ridge = (part.reshape(-1, self._length) for part in (body, sent, ridge))
         step, *diagonals = banded_lmmse(self._taps, seen, sent, ridge, self._order, self._lags)
-        passed, spread = (
-            part.view(-1, *grid.shape[::-1]).sum(1)[:, first:stop] for part in diagonals
-        )
-        gain, precision = self._gain(variance, passed / spread / self.noise_var)
+        passed, spread = (self.symbols.from_samples(part.view(shape)) for part in diagonals)
+        gain, precision = self._gain(variance, self._precision(passed / spread, variance))
         return unbiased(mean, self.symbols.adjoint(step.view(body.shape)), gain), precision
+
+    def _precision(self, without_noise: Tensor, variance: Tensor) -> Tensor:
+        return without_noise / self.noise_var
 
     def _check_fit(self) -> None:
         if self._fits is False or (isinstance(self._fits, Tensor) and is_readable(self._fits)):
             raise ValueError(
-                "solver='banded' needs OTFS data on whole delay rows, no precoder, rectangular "
-                f"pulses, at most {LONGEST_BLOCK:,} samples behind a prefix, and whole delays of "
-                f"at most {LONGEST_DELAY} samples within the padding; use 'auto'"
+                "solver='banded' needs OTFS data on whole delay rows (or OTSM or DFT-s-OFDM), no "
+                f"precoder, rectangular pulses, at most {LONGEST_BLOCK:,} samples behind a prefix, "
+                f"and whole delays of at most {LONGEST_DELAY} samples within the padding; use "
+                "'auto'"
             )
 
     def _band_order(self) -> Tensor:
@@ -94,6 +101,33 @@ class BandedSolver(Solver):
         if grid.num_delay - (stop - first) >= max(self._lags) - min(self._lags):
             return samples
         return torch.stack([samples, samples.flip(0)], -1).flatten()[: len(samples)]
+
+
+class EvenlyBandedSolver(BandedSolver):
+    """For chirps, whose ridge is diagonal in time only if all have the least known one's variance.
+
+    The frame's mean error is exact, and H(t, f) says how the rows share it.
+    """
+
+    evenly = True
+
+    def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
+        super().__init__(operator, noise_var, stopping)
+        self._prepare_prediction()
+        grid, layout = operator.grid, operator.layout
+        turns = layout.send(self._taps.new_ones(grid.num_cells))
+        starts = [grid.prefix_length - lag for lag in self._lags]
+        self._taps = self._taps * torch.stack([turns[i : i + grid.num_cells] for i in starts])
+
+    def solve(
+        self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        return super().solve(body, mean, variance.amax(-1, keepdim=True), start)
+
+    def _precision(self, without_noise: Tensor, variance: Tensor) -> Tensor:
+        predicted = self._predicted_precision(variance).clamp_min(SMALLEST_PRECISION)
+        shares = predicted * predicted.reciprocal().mean(-1, keepdim=True)
+        return super()._precision(without_noise, variance) * shares
 
 
 class PartlyBandedSolver(BandedSolver):

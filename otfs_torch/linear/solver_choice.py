@@ -3,7 +3,13 @@
 from torch import Tensor
 
 from otfs_torch._checks import is_readable
-from otfs_torch.linear.banded_solver import BandedSolver, PartlyBandedSolver, banded_frames
+from otfs_torch.linear.banded_solver import (
+    LONGEST_DELAY,
+    BandedSolver,
+    EvenlyBandedSolver,
+    PartlyBandedSolver,
+    banded_frames,
+)
 from otfs_torch.linear.block_solver import BlockSolver
 from otfs_torch.linear.dense_solver import DenseSolver
 from otfs_torch.linear.direct_solver import DirectSolver, is_launch_bound
@@ -65,10 +71,14 @@ class LaunchBoundSolver(DirectSolver):
 class SwitchingSolver(MatrixFreeSolver):
     """Matrix-free, but for the frames whose SNR is too high for predicted variances."""
 
+    def __init__(self, operator: LinkOperator, noise_var: Tensor, stopping: Stopping) -> None:
+        super().__init__(operator, noise_var, stopping)
+        self._exact = _exact_solver(operator)
+
     def solve(
         self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        operator, exact = self.operator, _exact_solver(self.operator)
+        operator, exact = self.operator, self._exact
         assert exact is not None
         if not is_readable(body):
             return super().solve(body, mean, variance, start)
@@ -97,4 +107,7 @@ def _blocks_fit(operator: LinkOperator) -> bool:
 def _exact_solver(operator: LinkOperator) -> type[Solver] | None:
     if is_guarded(operator.grid) and _blocks_fit(operator):
         return BlockSolver
+    # Behind a longer prefix, a frame's solver would depend on the other frames' delays.
+    if operator.grid.pad_length <= LONGEST_DELAY and banded_frames(operator, evenly=True) is True:
+        return EvenlyBandedSolver
     return DenseSolver if operator.num_symbols <= _WIDEST_FRAME else None

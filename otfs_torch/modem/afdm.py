@@ -40,7 +40,7 @@ class _Chirps(Waveform):
         if grid.padding != "rcp":
             raise ValueError(
                 f"waveform={self.name!r} is one block with one prefix, so it needs padding='rcp', "
-                f"got {grid.padding!r}"
+                f"got {grid.padding!r}; set it on the grid, or on a benchmark's system"
             )
         return super().usable_cells(grid)
 

@@ -39,6 +39,7 @@ class ChirpMap(RunMap):
         self._rates = rates
         self._chirps = chirps(rates, grid, torch.complex128)
         self._sweeps = 2 * grid.num_cells * rates[0]
+        self.fills_body = self.num_symbols == grid.num_cells
         self.row_period = grid.num_cells // self.row_length
 
     def forward(self, symbols: Tensor) -> Tensor:

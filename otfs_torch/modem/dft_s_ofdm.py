@@ -79,6 +79,8 @@ class SingleCarrierMap(RunMap):
         self._width = grid.num_delay if subcarriers is None else len(subcarriers)
         self._size = grid.num_doppler * self._width
         self.num_blocks = grid.num_doppler if even else 0
+        if subcarriers is None and self.num_symbols == grid.num_cells:
+            self.filled_rows = 0, grid.num_delay
 
     def forward(self, symbols: Tensor) -> Tensor:
         if self.num_symbols < self._size:
@@ -112,6 +114,12 @@ class SingleCarrierMap(RunMap):
         centres = self.row_centres() + 0.5
         explained, rest = gather(sums, (centres * times / self._size).long())
         return explained / rest
+
+    def to_samples(self, pooled: Tensor) -> Tensor:
+        return self.spread(pooled).expand(-1, self.num_symbols)
+
+    def from_samples(self, values: Tensor) -> Tensor:
+        return self.pool(values)
 
     def variances_from_blocks(self, values: Tensor) -> Tensor:
         return self.pool(values.flatten(-2))

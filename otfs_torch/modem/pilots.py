@@ -117,7 +117,7 @@ class EmbeddedPilot(_Fixed):
     `pattern(grid)` gives the values and the bool mask of the guard, both `[M, N]`.
 
     OTSM has the same pattern. On AFDM the pilot is one chirp, with `(span + 1)·2·M·N·c1 − 1` empty
-    ones on each side. Other waveforms refuse it.
+    ones on each side, and the rates must be fixed. Other waveforms refuse it.
 
     Args:
         max_delay: the latest path, in samples.

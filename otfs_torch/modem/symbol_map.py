@@ -57,7 +57,8 @@ class SymbolMap(ABC):
         within_symbols: whether each is spread over the subcarriers of one OFDM symbol.
         num_rows: how many rows the symbols fill, in order, or 0 if they do not. A row is a delay
             row, or any run of symbols that meet the same fading and the same neighbours.
-        filled_rows: their range, if they are the delay rows of the frame's own grid.
+        filled_rows: the delay rows whose samples they fill, if `to_samples` can place them.
+        fills_body: whether it is unitary, and its waveform's one prefix turns copies of the body.
         row_period: after how many rows a delay wraps round.
         num_blocks: how many OFDM-length blocks `to_blocks` makes, or 0 if it cannot.
         prefers_blocks: whether symbols differ so much that exact blocks are worth their cost.
@@ -73,6 +74,7 @@ class SymbolMap(ABC):
     within_symbols = False
     num_rows = 0
     filled_rows: tuple[int, int] | None = None
+    fills_body = False
     num_blocks = 0
     prefers_blocks = False
     shares_variances = True
@@ -156,6 +158,21 @@ class SymbolMap(ABC):
         """
         explained, rest = fading_sums(self.in_band(snr), prior_var)
         return explained.sum(-1, keepdim=True) / rest.sum(-1, keepdim=True)
+
+    def to_samples(self, pooled: Tensor) -> Tensor:
+        """Pooled values, on the samples `[B, M·N]` that their symbols fill."""
+        if self.filled_rows is None:
+            return pooled.expand(-1, self.grid.num_cells)
+        first, stop = self.filled_rows
+        rows = pad(pooled.expand(-1, stop - first), (first, self.grid.num_delay - stop))
+        return rows.repeat(1, self.grid.num_doppler)
+
+    def from_samples(self, values: Tensor) -> Tensor:
+        """Values `[B, M·N]` of the samples, summed or averaged over those of each row."""
+        if self.filled_rows is None:
+            return values.sum(-1, keepdim=True)
+        first, stop = self.filled_rows
+        return values.unflatten(-1, self.grid.shape[::-1]).sum(1)[:, first:stop]
 
     def to_blocks(self, symbols: Tensor) -> Tensor:
         """A unitary change of `[..., K]` to `[..., N, K/N]`, whose row n is sent in symbol n."""

@@ -84,7 +84,8 @@ class Precoder(MeasuredPart):
         """Refuse a link's waveform that `symbol_map` could not serve."""
         if not isinstance(waveform, (OTFS, OFDM) if self.supports_ofdm else OTFS):
             raise ValueError(
-                "this precoder fills the delay-Doppler grid, so it needs waveform='otfs'"
+                "this precoder fills the delay-Doppler grid, so it needs waveform='otfs'; in a "
+                "scenario with a mask, only OTFS, OFDM, OTSM and DFT-s-OFDM can keep to it"
             )
 
     def narrowed(self, waveform: Waveform) -> Waveform | None:

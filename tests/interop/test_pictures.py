@@ -80,3 +80,10 @@ def test_the_command_writes_a_picture_and_replaces_none_unasked(tmp_path):
     assert main(command) == 0
     assert (tmp_path / "reference-8x8-frame.png").read_bytes().startswith(b"\x89PNG")
     assert main(command) == 2
+
+
+def test_the_basis_waveform_is_the_systems_own():
+    figure = plot_stages("reference-8x8", {"waveform": "ocdm"}, basis=(1, 2))
+    (panel,) = [axes for axes in figure.axes if axes.get_title().startswith("basis")]
+    real, imaginary = (line.get_ydata() for line in panel.lines[-2:])
+    assert np.allclose(np.hypot(real, imaginary), 1 / 8)

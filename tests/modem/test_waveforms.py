@@ -221,6 +221,7 @@ REFUSED = {
     "leave guard='full'": lambda: ot.Link(BIG, pilot=REDUCED, waveform="afdm"),
     "echoes of two delays overlap": lambda: ot.Link(BIG, pilot=PILOT, waveform=ot.AFDM(c1=1 / 128)),
     "guard of 131 chirps": lambda: ot.Link(BIG, pilot=PILOT, waveform=ot.AFDM(15)),
+    "rates cannot train": lambda: ot.Link(BIG, pilot=PILOT, waveform=ot.AFDM(trainable=True)),
     "ask chirp_pattern": lambda: PILOT.pattern(BIG, "afdm"),
     "ThresholdEstimator reads paths": lambda: ot.Link(
         BIG, pilot=PILOT, estimator=ot.ThresholdEstimator(), waveform="afdm"

@@ -6,6 +6,8 @@ from explicit_sums import assert_near, randn
 from link_cases import errors, estimation_error, make_channel, predicted_errors, send
 
 import otfs_torch as ot
+from otfs_torch.linear.banded_solver import BandedSolver
+from otfs_torch.linear.dense_solver import DenseSolver
 from otfs_torch.linear.fused_iteration import FusedSystem
 
 CP, RCP = (ot.Grid(32, 8, padding, 4) for padding in ("cp", "rcp"))
@@ -84,6 +86,34 @@ def test_ep_is_calibrated_where_walsh_functions_fade_together():
 def test_ep_is_calibrated_on_ocdm_whatever_the_factors_of_its_size(size):
     link = ot.Link(ot.Grid(size, 1, "rcp", 4, 15e3 * 32 / size), waveform="ocdm")
     assert 0.7 < calibration(link, TDL, 128, 13) < 1.5
+
+
+@pytest.mark.parametrize("name", ["afdm", "afdm, turned prefix", "ocdm"])
+def test_at_high_snr_chirps_get_the_exact_step_from_the_band(name, monkeypatch):
+    link = build(name)
+    operator = link.operator(PATHS.sample(RCP, 3, dtype=torch.complex128))
+    y, mean = randn(3, *RCP.shape), randn(3, 256)
+
+    def posterior(solver):
+        estimate, error_var = ot.Equalizer(operator, 1e-5, solver=solver)(y, mean, 0.5)
+        return (estimate - mean) * 0.5 / (0.5 + error_var), error_var.mean(-1)
+
+    step, error_var = posterior("dense")
+    monkeypatch.setattr(DenseSolver, "solve", None)
+    found = posterior("auto")
+    assert_near(found[0] / step.abs().max(), step / step.abs().max(), 1e-8)
+    assert_near(found[1] / error_var, torch.ones(3), 0.05)
+
+
+def test_a_single_carrier_gets_each_rows_exact_variance_from_the_band():
+    operator = build("dft-s-ofdm").operator(PATHS.sample(CP, 2, dtype=torch.complex128))
+    y, mean = randn(2, 8, 32), randn(2, 256)
+    variance = (0.1 + torch.rand(2, 16).double()).repeat_interleave(16, -1)
+    equalizer = ot.Equalizer(operator, 0.1)
+    assert isinstance(equalizer.solver, BandedSolver)
+    expected = ot.Equalizer(operator, 0.1, solver="blocks", tolerance=1e-12)(y, mean, variance)
+    for found, wanted in zip(equalizer(y, mean, variance), expected, strict=True):
+        assert_near(found, wanted, 1e-9)
 
 
 def test_a_long_block_of_chirps_needs_few_samples_of_its_channel():

@@ -25,6 +25,8 @@ from otfs_torch.experiments import (
     transmitters,
 )
 from otfs_torch.experiments.sweeps import benchmarking, forks, peak_powers, workers
+from otfs_torch.experiments.sweeps.building import build_systems
+from otfs_torch.experiments.sweeps.overriding import scenario_at
 
 pytestmark = pytest.mark.usefixtures("no_drawing")
 FOLDER = Path(__file__).parent
@@ -431,3 +433,41 @@ def test_without_the_code_one_command_still_draws_every_waveform_over_speed(monk
     fastest = results.at(speed_kmh=1000)
     every, one = (fastest.point(name, 14).ebn0_db for name in ("OTSM", "AFDM"))
     assert every - one == pytest.approx(10 * np.log10(1152 / 1032), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("key", "values"), [("order", [4, 8, 16]), ("constellation", ["apsk", "bpsk", None])]
+)
+def test_the_order_and_the_constellation_are_swept_together(key, values):
+    settings = scenario({"order": 16, "constellation": "psk"})
+    expected = {
+        "order": [ot.PSK(4), ot.PSK(8), ot.PSK(16)],
+        "constellation": [ot.APSK(16), ot.BPSK(), ot.QAM(16)],
+    }
+    for value, wanted in zip(values, expected[key], strict=True):
+        found = scenario_at(load_scenario(settings), {key: value})
+        assert found.order == wanted.order
+        assert torch.equal(found.plain_constellation().points(), wanted.points())
+
+
+def test_a_swept_order_that_the_constellation_cannot_have_is_refused():
+    with pytest.raises(ValueError, match="order is 4, and the constellation has 2 points"):
+        scenario_at(load_scenario(scenario({"order": 2, "constellation": "bpsk"})), {"order": 4})
+
+
+def test_a_model_takes_the_scenarios_fixed_points_and_keeps_its_one_prefix():
+    grid = ot.Grid(8, 4, "rcp", 2)
+    ot.save_model(ot.Link(grid, ot.QAM(16), waveform=ot.AFDM(1, trainable=True)), "chirps")
+    frame = {"num_delay": 8, "num_doppler": 4, "padding": "cp", "pad_length": 2}
+    loaded = load_scenario(scenario({"grid": frame, "order": 16, "constellation": "psk"}))
+    link = build_systems(loaded, {"mine": {"model": "chirps"}})["mine"].link
+    assert link.grid == grid
+    assert torch.equal(link.constellation.points(), ot.PSK(16).points())
+
+
+@pytest.mark.parametrize("command", ["benchmark", "leaderboard"])
+def test_max_frames_lowers_a_fixed_number_of_frames(command):
+    settings = scenario({"benchmark.frames": 64})
+    assert main([command, write("s.yaml", settings), "--max-frames", "3", "--out", "r"]) == 0
+    (found,) = Path("r").rglob("results.json")
+    assert {point.frames for point in load_results(found.parent).points} == {3}

@@ -39,7 +39,8 @@ def plot_stages(
         system: as for `benchmark`; by default the scenario's plain link. A code is left out.
         snr_db: Es/N0; by default the highest of the scenario's sweep.
         seed: of the frame.
-        basis: a (delay, Doppler) cell whose waveform to draw as well.
+        basis: a cell whose waveform to draw as well: (delay, Doppler) for OTFS, and for another
+            waveform the row and the column of its own cells.
         response: draw the channel's DD response as well.
     """
     scenario = load_scenario(scenario)
@@ -65,9 +66,22 @@ def plot_stages(
         panels["channel's DD response"] = partial(pictures.plot_dd_response, frames.channel, grid)
     if basis is not None:
         title = f"basis waveform of cell ({basis[0]}, {basis[1]})"
-        panels[title] = partial(pictures.plot_basis_waveform, grid, *basis)
+        panels[title] = _basis_panel(link, *basis)
     name = scenario_title(scenario.settings())
     return _figure(panels, f"{name}: one {link.waveform_name.upper()} frame at {snr_db:g} dB")
+
+
+def _basis_panel(link: Link, row: int, column: int) -> Callable[..., Axes]:
+    if link.waveform_name == "otfs":
+        return partial(pictures.plot_basis_waveform, link.grid, row, column)
+    layout = link.layout(torch.complex64)
+    rows, columns = layout.cell_shape
+    if not (0 <= row < rows and 0 <= column < columns):
+        raise ValueError(f"the cell must lie on the {rows} × {columns} grid, got ({row}, {column})")
+    cells = link.constellation.zeros().new_zeros(rows, columns, dtype=torch.complex64)
+    cells[row, column] = 1
+    with torch.no_grad():
+        return partial(pictures.plot_waveform, layout.send(layout.from_cells(cells)), link.grid)
 
 
 def _uncoded(system: SystemLike) -> SystemLike:

@@ -106,7 +106,7 @@ def _warn_of_floors(scenario: Scenario, links: list[Link]) -> None:
             "the signal fills the whole sampled band, whose edge fractional delays weaken; OFDM's "
             "edge subcarriers then set an error floor that a real carrier does not have. Leave "
             f"guard subcarriers with mask: {{allowed: [[{-0.4 * grid.sample_rate:g}, "
-            f"{0.4 * grid.sample_rate:g}]]}}"
+            f"{0.4 * grid.sample_rate:g}]]}}, which every waveform but AFDM and OCDM can keep to"
         )
 
 

@@ -13,7 +13,7 @@ from otfs_torch._config import Reader, describe
 from otfs_torch._config.describing import names_own_class
 from otfs_torch._yaml import overridden
 from otfs_torch.experiments.runs import seeded
-from otfs_torch.experiments.scenarios import Scenario, Sweep, anchored
+from otfs_torch.experiments.scenarios import Scenario, Sweep, anchored, check_same_order
 from otfs_torch.experiments.sweeps import swept
 from otfs_torch.experiments.sweeps.building import SystemLike
 from otfs_torch.experiments.systems import System, build_system
@@ -63,10 +63,20 @@ def scenario_at(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     changes = {"channel.sha256": None, **values} if "channel.file" in values else values
     settings = overridden(touched, _outermost_first(changes))
     reader = Reader("", allow_imports=any(map(names_own_class, touched.values())))
+    if "order" in values and "constellation" not in touched and scenario.constellation is not None:
+        # The same kind of constellation, with the new number of points.
+        settings["constellation"] = describe(scenario.constellation, skip="order")
+    order = reader.at("order").convert(int, settings.get("order", scenario.order))
+    if settings.get("constellation") is not None:
+        reader, parts["order"] = reader.knowing(order=order), Scenario.order
     if "benchmark" in settings:
         changed = reader.at("benchmark").build(Sweep, settings.pop("benchmark"))
         parts["benchmark"] = dataclasses.replace(changed, systems=scenario.benchmark.systems)
-    return reader.build(Scenario, settings, **{k: v for k, v in parts.items() if k not in settings})
+    kept = {name: part for name, part in parts.items() if name not in settings}
+    found = reader.build(Scenario, settings, **kept)
+    if "order" in values and found.constellation is not None:
+        check_same_order(order, found.constellation)
+    return found
 
 
 def system_at(
