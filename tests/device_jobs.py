@@ -131,7 +131,7 @@ def direct_steps():
 
 def _step_error(link, scenario, snr_db):
     real = next(link.parameters()).dtype
-    link.detector.tolerance = 1e-9 if real == torch.float64 else 1e-5
+    link.detector.tolerance = 1e-9 if real == torch.float64 else 1e-6
     frames = scenario.draw(2, link.num_bits, 0, dtype=real.to_complex())
     frames.noise_var = 10 ** (-torch.tensor(snr_db, dtype=real) / 10)
     found, seen = [], []
