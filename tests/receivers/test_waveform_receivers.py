@@ -130,9 +130,17 @@ def test_afdm_equals_otfs_in_the_set_up_of_bemani():
     assert counts[1] == pytest.approx(counts[0], rel=0.05)
 
 
-@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("name", ["afdm", "ocdm", "otsm"])
 def test_a_superimposed_pilot_finds_the_channel(name):
-    """Finding it and the noise costs at most 2 dB. The single carrier pays about 2.2 dB."""
+    link = ot.Link(GRIDS[name], pilot=ot.SuperimposedPilot(2, 1, power=0.2), waveform=name)
+    bits, received, channel, noise_var = send(link, ot.RandomPaths(3, 2, 1), 32, 14)
+    told = errors(link.receive(received, channel, noise_var), bits)
+    assert errors(link.receive(received), bits) < 2 * told + 20 < 0.05 * bits.numel()
+
+
+@pytest.mark.parametrize("name", GRIDS)
+def test_finding_the_channel_and_the_noise_costs_about_two_decibels(name):
+    """The single carrier pays about 2.2 dB, and the others less than 2."""
     link = ot.Link(GRIDS[name], pilot=ot.SuperimposedPilot(2, 1, power=0.2), waveform=name)
     model, cost_db = ot.RandomPaths(3, 2, 1), 2.5 if name == "dft-s-ofdm" else 2
     bits, *with_channel = send(link, model, 128, 14 - cost_db)
