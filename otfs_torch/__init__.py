@@ -8,6 +8,7 @@ from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
 from otfs_torch.channel.fading import FadingChannel
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
+from otfs_torch.channel.mimo import MIMOChannel
 from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.path_models import FixedPaths, RandomPaths
 from otfs_torch.channel.profiles import DelayProfile
@@ -114,6 +115,7 @@ __all__ = [
     "Link",
     "LinkOperator",
     "LowRankTaps",
+    "MIMOChannel",
     "MLDetector",
     "MPDetector",
     "MRCDetector",
