@@ -1,6 +1,7 @@
 """Bits to waveform, and waveform to LLRs."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -19,8 +20,9 @@ from otfs_torch._checks import (
 )
 from otfs_torch._tensors import complex_dtype, real_dtype
 from otfs_torch.channel.dd_channel import check_channel
-from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.response import build_response
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.detectors.ep_loop import EPLoop
@@ -29,7 +31,8 @@ from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
 from otfs_torch.grid import Grid
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.link_parts import check_parts, default_estimator
+from otfs_torch.link_parts import check_parts, checked_antennas, default_estimator
+from otfs_torch.modem.antennas import AntennaLayout
 from otfs_torch.modem.constellations import QAM, Constellation
 from otfs_torch.modem.layout import Layout, whitened
 from otfs_torch.modem.named_waveforms import NAMED, checked_waveform
@@ -62,10 +65,14 @@ class Link(nn.Module):
         trainable_pulses: make both pulses parameters.
         check_values: look for NaN and for bits that are not 0 or 1. Switching it off saves host
             reads on a GPU.
+        num_tx: the transmit antennas. Each sends a stream of its own with Es = 1, and waveforms
+            are `[..., num_tx, T]`. There may be more of them than `num_rx`.
+        num_rx: the receive antennas. Received waveforms are `[..., num_rx, T]`, and the channel is
+            a `MIMOChannel`. If one count is left out it is 1. With neither, there is no such axis.
 
     Attributes:
-        num_symbols: the data symbols in one frame.
-        num_bits: the data bits in one frame.
+        num_symbols: the data symbols in one frame, of all streams.
+        num_bits: the data bits in one frame, stream by stream.
 
     Example:
         >>> import torch, otfs_torch as ot
@@ -77,6 +84,10 @@ class Link(nn.Module):
         >>> bool(((link.receive(received, paths, noise_var=1e-4) > 0) == bits).all())
         True
     """
+
+    # A pickle of an earlier release has neither.
+    num_tx: int | None = None
+    num_rx: int | None = None
 
     def __init__(
         self,
@@ -92,12 +103,15 @@ class Link(nn.Module):
         receive_pulse: str | Tensor = "rectangular",
         trainable_pulses: bool = False,
         check_values: bool = True,
+        num_tx: int | None = None,
+        num_rx: int | None = None,
     ) -> None:
         super().__init__()
         check_type("grid", grid, Grid)
         self.waveform = checked_waveform(waveform, grid)
         check_parts(grid, self._waveform, constellation, detector, precoder, pilot, estimator)
         self.grid = grid
+        self.num_tx, self.num_rx = checked_antennas(num_tx, num_rx, precoder, pilot)
         self.constellation = QAM(4) if constellation is None else constellation
         self.detector = EPDetector() if detector is None else detector
         self.precoder = precoder
@@ -116,6 +130,7 @@ class Link(nn.Module):
         self.num_symbols = len(self._data.index)
         if precoder is not None and "_narrow" not in self._modules:
             self.num_symbols = precoder.num_symbols
+        self.num_symbols *= self.num_tx or 1
         self.num_bits = self.num_symbols * self.constellation.bits_per_symbol
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -139,10 +154,10 @@ class Link(nn.Module):
         """The share of the grid's usable cells that pilot and guard take."""
         return 1 - len(self._data.index) / int(self._waveform.usable_cells(self.grid).sum())
 
-    def transmit(self, bits: Tensor, channel: Channel | None = None) -> Tensor:
+    def transmit(self, bits: Tensor, channel: AnyChannel | None = None) -> Tensor:
         """Bits `[..., num_bits]` (bool, integer or float) to the waveform `[..., T]`.
 
-        `channel` is for a precoder that adapts to it; the others ignore it.
+        With antennas it is `[..., num_tx, T]`. `channel` is for a precoder that adapts to it; the others ignore it.
         """
         check_type("bits", bits, Tensor)
         if bits.shape[-1:] != (self.num_bits,):
@@ -150,7 +165,8 @@ class Link(nn.Module):
         symbols = self.constellation(bits, check_values=self.check_values)
         if self.precoder is None or not self.precoder.needs_channel or not symbols.numel():
             layout = self.layout(symbols.dtype)
-            return layout.send(layout.body(symbols))
+            sent = layout.send(layout.body(symbols))
+            return sent.unflatten(-1, (self.num_tx, self.grid.num_samples)) if self.num_tx else sent
         self._check_channel(channel, symbols)
         layout = self.layout(symbols.dtype, channel, bits.shape[:-1])
         body = layout.body(symbols.reshape(-1, self.num_symbols))
@@ -159,7 +175,7 @@ class Link(nn.Module):
     def receive(
         self,
         received: Tensor,
-        channel: Channel | None = None,
+        channel: AnyChannel | None = None,
         noise_var: float | Tensor | None = None,
         prior: Tensor | None = None,
         *,
@@ -168,7 +184,7 @@ class Link(nn.Module):
         """The waveform `[..., T]` to LLRs `[..., num_bits]`, as `log P(1)/P(0)`.
 
         Args:
-            received: the channel's output.
+            received: the channel's output, which with antennas is `[..., num_rx, T]`.
             channel: the true channel, or None to estimate it from the pilot.
             noise_var: a number or one per frame, or None to estimate it from the pilot.
             prior: LLRs `[..., num_bits]` from a decoder. The result then includes them.
@@ -176,7 +192,7 @@ class Link(nn.Module):
                 `[L, ..., num_bits]` and not just the last. L is 1 for other detectors.
         """
         layout, y, variance, scale = self._observe(received, channel, noise_var)
-        shape = (*received.shape[:-1], self.num_bits)
+        shape = (*self._batch_of(received), self.num_bits)
         if prior is not None:
             prior = self._checked_prior(prior, shape).reshape(-1, self.num_bits)
         if not len(y):
@@ -197,7 +213,7 @@ class Link(nn.Module):
     def forward(
         self,
         received: Tensor,
-        channel: Channel | None = None,
+        channel: AnyChannel | None = None,
         noise_var: float | Tensor | None = None,
         prior: Tensor | None = None,
         *,
@@ -216,26 +232,27 @@ class Link(nn.Module):
         if not len(y):
             raise ValueError(f"received must hold a frame, got shape {list(received.shape)}")
         found = self._estimate(self._reception(layout, y, variance), None)
-        batch = received.shape[:-1]
+        batch = self._batch_of(received)
         return ChannelEstimate(
             _unscaled(found.channel, scale, batch),
             (found.error_var / scale / scale).view(batch),
             (found.noise_var / scale / scale).view(batch),
         )
 
-    def operator(self, channel: Channel, dtype: torch.dtype | None = None) -> LinkOperator:
+    def operator(self, channel: AnyChannel, dtype: torch.dtype | None = None) -> LinkOperator:
         """The matrix-free map from data symbols to the received grid, through `channel`.
 
         Its B frames are the channel's batch axes, flattened. `dtype` follows the channel's.
         """
         like = next(iter(channel.tensors().values()))
         check_channel(channel, self.grid, like, self.check_values)
+        self._check_antennas(channel)
         dtype, batch = complex_dtype(dtype or like.dtype), channel.batch_shape
         layout, like = self.layout(dtype, channel, batch), like.new_zeros(0, dtype=dtype)
         return LinkOperator.through(layout, channel, batch, like, check_values=self.check_values)
 
     def layout(
-        self, dtype: torch.dtype, channel: Channel | None = None, batch: tuple[int, ...] = ()
+        self, dtype: torch.dtype, channel: AnyChannel | None = None, batch: tuple[int, ...] = ()
     ) -> Layout:
         """The frame for one call, in the complex `dtype`, from the weights as they are now.
 
@@ -257,13 +274,17 @@ class Link(nn.Module):
             response = build_response(channel, grid, batch, dtype)
             symbols = precoder.symbol_map(dtype, waveform, response)
         pulses = self.transmit_pulse(dtype), whitened(self.receive_pulse(dtype), grid)
-        return Layout(grid, waveform, symbols, pilot, *pulses, gain)
+        single = Layout(grid, waveform, symbols, pilot, *pulses, gain)
+        if self.num_tx is None or self.num_rx is None:
+            return single
+        return AntennaLayout.of(single, self.num_tx, self.num_rx)
 
     def constructor_arguments(self) -> dict[str, Any]:
         """The arguments that no attribute of their name holds, for model files."""
         return {
             "transmit_pulse": self.transmit_pulse.start,
             "receive_pulse": self.receive_pulse.start,
+            **({"num_tx": ..., "num_rx": ...} if self.num_tx is None else {}),
         }
 
     @property
@@ -296,11 +317,14 @@ class Link(nn.Module):
         return self.precoder.symbol_map(dtype, self._waveform)
 
     def _observe(
-        self, received: Tensor, channel: Channel | None, noise_var: float | Tensor | None
+        self, received: Tensor, channel: AnyChannel | None, noise_var: float | Tensor | None
     ) -> tuple[Layout, Tensor, Tensor | None, Tensor]:
         """Check the input. Returns y and the noise variance times a safe scale, and that scale."""
-        check_signal("received", received, (self.grid.num_samples,), "samples, prefixes included")
-        batch = received.shape[:-1]
+        axes, meaning = [self.grid.num_samples], "samples, prefixes included"
+        if self.num_rx is not None:
+            axes, meaning = [self.num_rx, *axes], f"rx, {meaning}"
+        check_signal("received", received, axes, meaning)
+        batch = self._batch_of(received)
         if self.pilot is None and (channel is None or noise_var is None):
             missing = "channel" if channel is None else "noise_var"
             raise ValueError(f"{missing} is None, and the link has no pilot to estimate it from")
@@ -308,7 +332,7 @@ class Link(nn.Module):
             check_finite("received", received)
         if channel is not None or (self.precoder is not None and self.precoder.needs_channel):
             self._check_channel(channel, received)
-        frames = received.reshape(-1, self.grid.num_samples)
+        frames = received.reshape(-1, math.prod(axes))
         scale = _safe_scale(frames)
         variance = None
         if noise_var is not None:
@@ -317,15 +341,32 @@ class Link(nn.Module):
         layout = self.layout(received.dtype, channel if len(frames) else None, batch)
         return layout, layout.demodulate(frames * scale.unsqueeze(-1)), variance, scale
 
-    def _check_channel(self, channel: Channel | None, frames: Tensor) -> None:
+    def _check_channel(self, channel: AnyChannel | None, frames: Tensor) -> None:
         if channel is None:
             raise ValueError("channel is None, and the precoder adapts to the channel")
         check_channel(channel, self.grid, frames, self.check_values)
-        if not expands_to(channel.batch_shape, frames.shape[:-1]):
+        self._check_antennas(channel)
+        if not expands_to(channel.batch_shape, self._batch_of(frames)):
             raise ValueError(
                 f"the channel's batch shape {list(channel.batch_shape)} does not match the "
-                f"frames' {list(frames.shape[:-1])}"
+                f"frames' {list(self._batch_of(frames))}"
             )
+
+    def _check_antennas(self, channel: AnyChannel) -> None:
+        is_mimo, got = isinstance(channel, MIMOChannel), pairs_of(channel).batch_shape
+        if self.num_rx is None and is_mimo:
+            raise ValueError(
+                f"the MIMOChannel's [..., rx, tx] is {list(got)}, and the link has no antenna "
+                f"axis; build it with num_rx={got[-2]}, num_tx={got[-1]}"
+            )
+        if self.num_rx is not None and not (is_mimo and got[-2:] == (self.num_rx, self.num_tx)):
+            raise ValueError(
+                f"the link needs a MIMOChannel whose [..., rx, tx] is [..., {self.num_rx}, "
+                f"{self.num_tx}], got {type(channel).__name__} of {list(got)}"
+            )
+
+    def _batch_of(self, waveforms: Tensor) -> torch.Size:
+        return waveforms.shape[: -1 if self.num_rx is None else -2]
 
     def _checked_prior(self, prior: Tensor, shape: tuple[int, ...]) -> Tensor:
         check_prior(prior, shape)
@@ -401,7 +442,8 @@ class Link(nn.Module):
 
     def extra_repr(self) -> str:
         pilot = f", pilot={self.pilot}" if vars(self).get("pilot") else ""
-        return f"{self.grid}, waveform={self.waveform_name!r}{pilot}"
+        antennas = f", num_tx={self.num_tx}, num_rx={self.num_rx}" if self.num_tx else ""
+        return f"{self.grid}, waveform={self.waveform_name!r}{pilot}{antennas}"
 
 
 def _as_layers(llr: Any, shape: tuple[int, int]) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from otfs_torch._checks import check_type
+from otfs_torch.channel.mimo import check_antennas
 from otfs_torch.detectors.base import Detector
 from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
 from otfs_torch.estimation.joint import JointEstimator
@@ -35,6 +36,25 @@ def is_replaced(estimator: ChannelEstimator | None, detector: object) -> bool:
     )
     refines = estimates_channel(detector)
     return refines and estimator is not None and not is_default
+
+
+def checked_antennas(
+    num_tx: int | None, num_rx: int | None, precoder: Precoder | None, pilot: Pilot | None
+) -> tuple[int, int] | tuple[None, None]:
+    """Both counts, or neither."""
+    if num_tx is None and num_rx is None:
+        return None, None
+    if precoder is not None and precoder.needs_channel:
+        raise ValueError(
+            f"{type(precoder).__name__} adapts to the channel between two single antennas, so it "
+            "does not go with num_tx and num_rx; use a precoder that does not adapt"
+        )
+    if pilot is not None:
+        raise ValueError("a pilot does not go with num_tx and num_rx")
+    return (
+        1 if num_tx is None else check_antennas("num_tx", num_tx),
+        1 if num_rx is None else check_antennas("num_rx", num_rx),
+    )
 
 
 def check_parts(

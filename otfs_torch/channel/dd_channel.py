@@ -1,5 +1,7 @@
 """The channel as a layer."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -11,8 +13,9 @@ from otfs_torch._checks import (
     noise_variance,
 )
 from otfs_torch._tensors import real_dtype
-from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.response import build_response
 from otfs_torch.grid import Grid
 
@@ -23,6 +26,8 @@ class DDChannel(nn.Module):
     `r[t] = Σ_i h_i·exp(j2π·k_i(t − l_i)/(N·Ms))·s[t − l_i] + w[t]` for `Paths`; see `Taps` for the
     other form. Gradients reach the signal and every floating tensor of the channel. A delay
     longer than the padding, or a Doppler shift past ±N/2, is simulated in full, with a warning.
+
+    A `MIMOChannel` takes `[..., tx, T]` to `[..., rx, T]`, and each antenna gets noise of its own.
 
     Args:
         grid: the frame.
@@ -47,7 +52,7 @@ class DDChannel(nn.Module):
     def forward(
         self,
         waveform: Tensor,
-        channel: Channel,
+        channel: AnyChannel,
         noise_var: float | Tensor | None = None,
         *,
         noise: Tensor | None = None,
@@ -58,28 +63,38 @@ class DDChannel(nn.Module):
         Args:
             noise_var: the variance of one complex noise sample, a number or one per frame. If it
                 is left out, no noise is drawn.
-            noise: CN(0, 1) draws `[..., T]` to use instead of new ones. They are scaled by
-                √noise_var, or added as they are if that is left out.
+            noise: CN(0, 1) draws in the shape of the result, to use instead of new ones. They are
+                scaled by √noise_var, or added as they are if that is left out.
             generator: the source of new draws; torch's global one by default.
         """
         check_signal("waveform", waveform, (self.grid.num_samples,), "samples, prefixes included")
         check_channel(channel, self.grid, waveform, self.check_values)
         if self.check_values:
             check_finite("waveform", waveform)
-        batch = waveform.shape[:-1]
+        sending: tuple[int, ...] = ()
+        receiving: tuple[int, ...] = ()
+        if isinstance(channel, MIMOChannel):
+            sending, receiving = (channel.num_tx,), (channel.num_rx,)
+            _check_streams(waveform, channel)
+        batch = waveform.shape[: -1 - len(sending)]
         if not expands_to(channel.batch_shape, batch):
             if not expands_to(batch, channel.batch_shape):
                 raise ValueError(
                     f"the channel's batch shape {list(channel.batch_shape)} does not match the "
-                    f"waveform's {list(batch)}"
+                    f"waveform's {list(batch)}{_with_antennas(waveform, channel)}"
                 )
             batch = channel.batch_shape
-        received = waveform.expand(*batch, -1)
-        if received.numel():
+        sent, shape = (
+            waveform.expand(*batch, *sending, -1),
+            (*batch, *receiving, waveform.shape[-1]),
+        )
+        if sent.numel():
             response = build_response(channel, self.grid, batch, waveform.dtype)
-            frames = received.reshape(-1, self.grid.num_samples)
-            received = response.forward(frames).reshape(received.shape)
-        received = _add_noise(received, noise_var, noise, generator, self.check_values)
+            frames = sent.reshape(-1, math.prod(sending) * self.grid.num_samples)
+            received = response.forward(frames).reshape(shape)
+        else:
+            received = sent.reshape(shape)
+        received = _add_noise(received, batch, noise_var, noise, generator, self.check_values)
         if self.check_values:
             warn_of_grid_limits(channel, self.grid, noise_var)
         return received
@@ -88,7 +103,8 @@ class DDChannel(nn.Module):
         return repr(self.grid)
 
 
-def check_channel(channel: Channel, grid: Grid, waveform: Tensor, check_values: bool) -> None:
+def check_channel(channel: AnyChannel, grid: Grid, waveform: Tensor, check_values: bool) -> None:
+    channel = pairs_of(channel)
     if not isinstance(channel, (Paths, Taps, LowRankTaps)):
         raise TypeError(f"channel must be Paths, Taps or LowRankTaps, got {type(channel).__name__}")
     if isinstance(channel, Taps):
@@ -105,8 +121,26 @@ def check_channel(channel: Channel, grid: Grid, waveform: Tensor, check_values: 
             check_finite(f"the channel's {name}", values)
 
 
+def _check_streams(waveform: Tensor, channel: MIMOChannel) -> None:
+    if waveform.shape[-2:-1] != (channel.num_tx,):
+        raise ValueError(
+            f"waveform must have shape [..., {channel.num_tx}, {waveform.shape[-1]}] (tx, samples)"
+            + _with_antennas(waveform, channel)
+        )
+
+
+def _with_antennas(waveform: Tensor, channel: AnyChannel) -> str:
+    if not isinstance(channel, MIMOChannel):
+        return ""
+    return (
+        f": the waveform is {list(waveform.shape)}, and the channel's [..., rx, tx] is "
+        f"{list(channel.channel.batch_shape)}"
+    )
+
+
 def _add_noise(
     clean: Tensor,
+    batch: torch.Size,
     noise_var: float | Tensor | None,
     noise: Tensor | None,
     generator: torch.Generator | None,
@@ -122,7 +156,7 @@ def _add_noise(
             )
     if noise_var is None:
         return clean if noise is None else clean + noise.to(clean.dtype)
-    variance = noise_variance(noise_var, clean.shape[:-1], clean.device, check_values)
+    variance = noise_variance(noise_var, batch, clean.device, check_values)
     if not isinstance(noise_var, Tensor) and noise_var == 0:
         return clean
     if noise is None and generator is None:
@@ -131,5 +165,5 @@ def _add_noise(
         noise = torch.randn(
             clean.shape, dtype=clean.dtype, device=clean.device, generator=generator
         )
-    deviation = variance.sqrt().to(real_dtype(clean.dtype)).unsqueeze(-1)
-    return clean + deviation * noise.to(clean.dtype)
+    deviation = variance.sqrt().to(real_dtype(clean.dtype))
+    return clean + deviation[(..., *[None] * (clean.ndim - len(batch)))] * noise.to(clean.dtype)

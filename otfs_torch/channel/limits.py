@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch._checks import is_readable, warn
 from otfs_torch._tensors import power
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.mimo import AnyChannel, pairs_of
 from otfs_torch.channel.response import sinc_taps
 from otfs_torch.grid import Grid
 
@@ -19,8 +20,9 @@ _ROUNDING = 1e-7
 _PROBES = 16
 
 
-def warn_of_grid_limits(channel: Channel, grid: Grid, noise_var: float | Tensor | None) -> None:
+def warn_of_grid_limits(channel: AnyChannel, grid: Grid, noise_var: float | Tensor | None) -> None:
     """Faint late taps warn only at a `noise_var` that they stand out of."""
+    channel = pairs_of(channel)
     if not is_readable(next(iter(channel.tensors().values()))):
         return
     if exceeds_delay(channel, grid.pad_length) or _interferes(channel, grid, noise_var):

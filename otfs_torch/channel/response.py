@@ -5,7 +5,6 @@ Tensors here have one frame axis of length B, or 1 where all frames share them. 
 """
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
@@ -13,7 +12,11 @@ from torch import Tensor
 
 from otfs_torch._checks import check_memory, is_readable
 from otfs_torch._tensors import matmul, outer_tones, phasor, power, take_frames, tone_factors
-from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
+from otfs_torch.channel.mimo_response import MIMOResponse
+from otfs_torch.channel.response_base import Response as Response
+from otfs_torch.channel.response_base import transfer_function as transfer_function
 from otfs_torch.channel.windows import lags_on, suits_filter_bank, suits_windows, windowed_sum
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.taps import fused_taps, fuses_taps, reversed_gains, shift_and_add
@@ -23,46 +26,6 @@ SINC_LATE_TAPS = 7
 SINC_LAGS = SINC_EARLY_TAPS + SINC_LATE_TAPS + 1
 # Up to this many lags, one multiply-add per lag beats the FFTs of any useful basis.
 _MOST_SHIFTS = 32
-
-
-class Response(ABC):
-    """A channel for one call, as the linear map from the sent to the received waveform.
-
-    Attributes:
-        longest_delay: the last lag: a number, or `[B]` if it is a value of the channel's tensors.
-            It is None or past the frame's end where a tap comes early.
-    """
-
-    longest_delay: int | Tensor | None = None
-
-    @abstractmethod
-    def forward(self, waveform: Tensor) -> Tensor:
-        """`[..., B, T]` to the same shape, without noise."""
-
-    @abstractmethod
-    def adjoint(self, waveform: Tensor) -> Tensor:
-        """The conjugate transpose of `forward`."""
-
-    @abstractmethod
-    def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
-        """Lags `[B, L]`, which may repeat, and their gains `[B, L, S]` at S output samples."""
-
-    @abstractmethod
-    def select(self, frames: Tensor) -> "Response":
-        """The channel of the frames whose indices `frames` lists."""
-
-    def spectrum_at(self, samples: Tensor, size: int) -> Tensor:
-        """H(t, f) as `[B, S, size]`, at S output samples and the bins of a `size`-point DFT."""
-        lags, gains = self.taps_at(samples)
-        return transfer_function(gains.mT, lags.unsqueeze(1), size)
-
-    def mean_power_at(self, samples: Tensor, size: int) -> Tensor | None:
-        """The mean `[B]` of |`spectrum_at`|², if the taps give it with no transform."""
-        return None
-
-    def taps_up_to(self, reach: int) -> tuple[list[int], Tensor]:
-        """Lags from 0 to `reach` and their gains `[B, L, T]`, where it has a `longest_delay`."""
-        raise NotImplementedError
 
 
 class ShiftResponse(Response):
@@ -134,6 +97,26 @@ class FilterBankResponse(Response):
         spectrum = (torch.fft.ifft(weighted, self._size) * self._filters).sum(-2)
         return torch.fft.fft(spectrum)[..., : waveform.shape[-1]].conj().resolve_conj()
 
+    def forward_between(self, sent: Tensor, num_rx: int) -> Tensor:
+        if len(self._basis) > 1:
+            return super().forward_between(sent, num_rx)
+        # With one basis the streams add up before its transforms, which saves most of them.
+        filters = self._filters.unflatten(0, (-1, num_rx, sent.shape[-2])).unbind(2)
+        spectra = torch.fft.fft(sent, self._size)[..., None, None, :].unbind(-4)
+        total = spectra[0] * filters[0]
+        for spectrum, each in zip(spectra[1:], filters[1:], strict=True):
+            total = torch.addcmul(total, spectrum, each)
+        return (torch.fft.ifft(total)[..., : sent.shape[-1]] * self._basis).sum(-2)
+
+    def adjoint_between(self, received: Tensor, num_tx: int) -> Tensor:
+        if len(self._basis) > 1:
+            return super().adjoint_between(received, num_tx)
+        filters = self._filters.unflatten(0, (-1, received.shape[-2], num_tx)).unbind(2)
+        weighted = received.conj().resolve_conj().unsqueeze(-2) * self._basis
+        spectra = torch.fft.ifft(weighted, self._size)
+        summed = torch.stack([(spectra * each).sum((-3, -2)) for each in filters], -2)
+        return torch.fft.fft(summed)[..., : received.shape[-1]].conj().resolve_conj()
+
     def taps_at(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         basis = self._basis[..., samples]
         lags, weights = self._lags, self._weights
@@ -164,13 +147,15 @@ class FilterBankResponse(Response):
 
 
 def build_response(
-    channel: Channel,
+    channel: AnyChannel,
     grid: Grid,
     batch: Sequence[int],
     dtype: torch.dtype,
     scale: Tensor | None = None,
 ) -> Response:
     """Prepare `channel` for frames of shape `batch`, flattened. `scale` `[B]` multiplies it."""
+    if isinstance(channel, MIMOChannel):
+        return _mimo_response(channel, grid, batch, dtype, scale)
     length = grid.num_samples
     if isinstance(channel, Taps):
         gains = _scaled(_flatten(channel.taps, batch, 2).mT, scale, dtype)
@@ -203,8 +188,12 @@ def sinc_taps(delay: Tensor, roll_off: float = 0.0) -> tuple[Tensor, Tensor]:
     return lags, torch.sinc(distance) * taper * (math.pi / 4)
 
 
-def to_taps(channel: Channel, grid: Grid) -> Taps:
-    """Any channel as `Taps` `[..., T, L]` on `grid`, in the precision of its gains."""
+def to_taps(channel: AnyChannel, grid: Grid) -> Taps:
+    """Any channel as `Taps` `[..., T, L]` on `grid`, in the precision of its gains.
+
+    Those of a `MIMOChannel` are `[..., rx, tx, T, L]`.
+    """
+    channel = pairs_of(channel)
     if isinstance(channel, Taps):
         return channel
     if isinstance(channel, LowRankTaps):
@@ -217,6 +206,18 @@ def to_taps(channel: Channel, grid: Grid) -> Taps:
     taps = gains.new_zeros(len(gains), grid.num_samples, int(lags.max()) - first + 1)
     taps = taps.scatter_add(-1, (lags - first).unsqueeze(1).expand(gains.mT.shape), gains.mT)
     return Taps(taps.reshape(*batch, *taps.shape[1:]), first)
+
+
+def _mimo_response(
+    channel: MIMOChannel, grid: Grid, batch: Sequence[int], dtype: torch.dtype, scale: Tensor | None
+) -> MIMOResponse:
+    antennas, frames = (channel.num_rx, channel.num_tx), math.prod(batch)
+    if channel.batch_shape.numel() == 1 and (scale is None or scale.shape[0] == 1):
+        batch, frames = channel.batch_shape, 1
+    if scale is not None:
+        scale = scale.unsqueeze(-1).expand(frames, math.prod(antennas)).flatten()
+    pairs = build_response(channel.channel, grid, (*batch, *antennas), dtype, scale)
+    return MIMOResponse(pairs, frames, *antennas)
 
 
 def _paths_response(
@@ -280,12 +281,6 @@ def _scaled(values: Tensor, scale: Tensor | None, dtype: torch.dtype) -> Tensor:
         values = values.to(torch.promote_types(values.dtype, dtype))
         values = values * scale.view(-1, *[1] * (values.ndim - 1))
     return values.to(dtype)
-
-
-def transfer_function(weights: Tensor, lags: Tensor, size: int) -> Tensor:
-    """Σ_j weights[..., j]·exp(−j2π·m·lags[..., j]/size) for each bin m."""
-    impulse = weights.new_zeros(*weights.shape[:-1], size)
-    return torch.fft.fft(impulse.scatter_add(-1, (lags % size).expand(weights.shape), weights))
 
 
 def _shifted_sum(waveform: Tensor, lags: list[int], gains: Tensor) -> Tensor:

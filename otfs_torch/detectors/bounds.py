@@ -20,10 +20,10 @@ def matched_filter_llr(
 ) -> Tensor:
     """LLRs from `z_i = x_i + a_iᴴ·w / ‖a_i‖²`: each of `symbols` `[B, K]` with no interference.
 
-    `noise` is the waveform's CN(0, 1) draws `[B, T]`, and `noise_var` is `[B]`.
+    `noise` is the waveform's CN(0, 1) draws `[B, T]` or `[B, rx, T]`, and `noise_var` is `[B]`.
     """
     equalizer = Equalizer(operator, noise_var)
-    body = operator.layout.collect(noise * equalizer.noise_var.sqrt())
+    body = operator.layout.collect(noise.flatten(1) * equalizer.noise_var.sqrt())
     # As the prior becomes certain, the LMMSE step becomes the matched filter.
     certain = equalizer.pool(torch.ones_like(symbols.real)) * _CERTAIN * equalizer.noise_var
     error, precision = equalizer.pooled_step(body, None, certain)

@@ -103,7 +103,9 @@ class EqualizingDetector(Detector):
         if mean is None:
             mean = variance.new_zeros(frames, operator.num_symbols, dtype=operator.dtype)
         sent = layout.send(layout.body(mean))
-        load = layout.data_gain**2 * operator.num_symbols / operator.grid.num_cells
+        load = (
+            layout.data_gain**2 * operator.num_symbols / (layout.num_tx * operator.grid.num_cells)
+        )
         expected, rest = self.distortion(sent, load * variance.mean(-1, keepdim=True))
         if (
             rest.shape not in ((), (frames, 1))

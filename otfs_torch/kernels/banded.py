@@ -22,8 +22,12 @@ def banded_lmmse(
     `(H·s)[t] = Σ_j taps[j, t]·s[(t − lags[j]) mod n]`, in each of S blocks of n samples. `taps` is
     `[S, L, n]`, and is repeated if it has fewer blocks. The other values are `[S, n]`.
 
+    With antennas, `body` holds n samples for each that receives, and `mean`, `ridge` and the results
+    n for each that sends. `taps` is then `[S, tx·L, rx·n]`.
+
     `order` lists the unknown samples so that those within the lags' span of each other are at most
-    twice that span apart. The other samples are 0, in `mean` and in the results.
+    twice that span apart, with all the streams of one time together. The other samples are 0, in
+    `mean` and in the results.
     """
     solve = _KERNEL if uses_kernels(body) else _plain
     return solve(taps, body, mean, ridge, order, list(lags), gram_jitter(ridge))
@@ -39,11 +43,12 @@ def _plain(
     jitter: float,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The band as a block-tridiagonal matrix, which takes log n rounds of batched products."""
-    (count, length), size = body.shape, len(order)
-    width = max(1, min(size, 2 * (max(lags) - min(lags))))
+    (count, length), size, streams = mean.shape, len(order), taps.shape[1] // len(lags)
+    width = max(1, min(size, streams * (2 * (max(lags) - min(lags)) + 1) - 1))
     blocks = 1 << ((size - 1) // width).bit_length()
     padded, time = blocks * width, torch.arange(length, device=body.device)
-    sources = torch.stack([time.roll(lag) for lag in lags])
+    sources = torch.stack([time.view(streams, -1).roll(lag, -1) for lag in lags], 1).flatten(0, 1)
+    sources = sources.repeat(1, body.shape[1] * streams // length)
     places = time.new_full((length,), -1).scatter(0, order, time[:size])[sources]
     taps, places = taps.repeat(count // len(taps), 1, 1) * (places >= 0), places.clamp_min(0)
     left = body - (taps * mean[:, sources]).sum(1)
@@ -111,19 +116,15 @@ def _earlier(blocks: Tensor) -> Tensor:
     return torch.cat([torch.zeros_like(blocks[:, :1]), blocks[:, :-1]], 1)
 
 
-def _outputs(taps: Tensor, body: Tensor, *_: object) -> list[Tensor]:
+def _outputs(taps: Tensor, body: Tensor, mean: Tensor, *_: object) -> list[Tensor]:
     real = real_dtype(body.dtype)
-    return [body.new_empty(body.shape, dtype=dtype) for dtype in (body.dtype, real, real)]
+    return [body.new_empty(mean.shape, dtype=dtype) for dtype in (body.dtype, real, real)]
 
 
-def _gradients(taps: Tensor, body: Tensor, *_: object) -> list[Tensor]:
-    of_body, of_ridge, _ridge = _outputs(taps, body)
-    return [
-        taps.new_empty(len(body), *taps.shape[1:]),
-        of_body,
-        torch.empty_like(of_body),
-        of_ridge,
-    ]
+def _gradients(taps: Tensor, body: Tensor, mean: Tensor, *_: object) -> list[Tensor]:
+    of_mean, of_ridge, _ridge = _outputs(taps, body, mean)
+    of_taps = taps.new_empty(len(body), *taps.shape[1:])
+    return [of_taps, body.new_empty(body.shape), of_mean, of_ridge]
 
 
 def _backward(needed: Sequence[bool], *values: object) -> list[Tensor | None]:

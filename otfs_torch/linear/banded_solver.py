@@ -10,6 +10,8 @@ from otfs_torch.linear.solver import SMALLEST_PRECISION, Solver, Stopping, unbia
 
 # The work grows with the square of the delay. Past this, conjugate gradients are faster.
 LONGEST_DELAY = 10
+# Streams × delay. With antennas conjugate gradients take more steps too, so a wider band still wins.
+_WIDEST_REACH = 32
 # A kernel holds 16 blocks at once, which at this length and delay take 30 MB.
 LONGEST_BLOCK = 4096
 
@@ -24,7 +26,7 @@ def banded_frames(operator: LinkOperator, evenly: bool = False) -> bool | Tensor
         is_plain = symbols.fills_body and layout.is_rectangular
     else:
         is_plain = symbols.filled_rows is not None and layout.has_plain_frame
-    if longest is None or not is_plain or _block_length(operator) > LONGEST_BLOCK:
+    if longest is None or not is_plain or layout.num_tx * _block_length(operator) > LONGEST_BLOCK:
         return False
     fits = longest <= _reach(operator)
     if not isinstance(fits, Tensor):
@@ -50,8 +52,12 @@ class BandedSolver(Solver):
         self._rows_used = self.symbols.filled_rows or (0, grid.num_delay)
         self._length = _block_length(operator)
         self._lags, gains = operator.response.taps_up_to(_reach(operator))
-        blocks = gains.unflatten(-1, (grid.num_cells // self._length, -1))
-        self._taps = blocks[..., grid.prefix_length :].transpose(1, 2).flatten(0, 1).contiguous()
+        self._blocks, layout = grid.num_cells // self._length, operator.layout
+        pairs = gains.unflatten(0, (-1, layout.num_rx, layout.num_tx))
+        blocks = pairs.unflatten(-1, (self._blocks, -1))[..., grid.prefix_length :]
+        # From [B, rx, tx, L, blocks, n] to [B·blocks, tx·L, rx·n].
+        blocks = blocks.permute(0, 4, 2, 3, 1, 5).contiguous()
+        self._taps = blocks.view(-1, layout.num_tx * len(self._lags), layout.num_rx * self._length)
         self._order = self._band_order()
 
     def pool(self, values: Tensor) -> Tensor:
@@ -70,16 +76,27 @@ class BandedSolver(Solver):
         self, body: Tensor, mean: Tensor | None, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
         operator = self.operator
-        dtype, shape = operator.dtype, (operator.num_frames, operator.grid.num_cells)
-        body = body.to(dtype).expand(shape)
+        dtype, frames = operator.dtype, operator.num_frames
+        body = body.to(dtype).expand(frames, -1)
         ridge = self.symbols.to_samples((self.noise_var / variance).to(self.noise_var.dtype))
         sent = body.new_zeros(1) if mean is None else self.symbols.forward(mean.to(dtype))
-        sent = sent.expand(shape)
-        seen, sent, ridge = (part.reshape(-1, self._length) for part in (body, sent, ridge))
-        step, *diagonals = banded_lmmse(self._taps, seen, sent, ridge, self._order, self._lags)
-        passed, spread = (self.symbols.from_samples(part.view(shape)) for part in diagonals)
+        seen, sent, ridge = map(self._in_blocks, (body, sent.expand(ridge.shape), ridge))
+        solved = banded_lmmse(self._taps, seen, sent, ridge, self._order, self._lags)
+        step, *diagonals = map(self._in_frames, solved)
+        passed, spread = map(self.symbols.from_samples, diagonals)
         gain, precision = self._gain(variance, self._precision(passed / spread, variance))
-        return unbiased(mean, self.symbols.adjoint(step.view(body.shape)), gain), precision
+        return unbiased(mean, self.symbols.adjoint(step), gain), precision
+
+    def _in_blocks(self, values: Tensor) -> Tensor:
+        """`[B, antennas·M·N]` as `[B·blocks, antennas·n]`."""
+        if (antennas := values.shape[-1] // self.operator.grid.num_cells) > 1:
+            values = values.unflatten(-1, (antennas, self._blocks, -1)).transpose(1, 2)
+        return values.reshape(-1, antennas * self._length)
+
+    def _in_frames(self, values: Tensor) -> Tensor:
+        if (streams := self.operator.layout.num_tx) > 1:
+            values = values.view(-1, self._blocks, streams, self._length).transpose(1, 2)
+        return values.reshape(self.operator.num_frames, -1)
 
     def _precision(self, without_noise: Tensor, variance: Tensor) -> Tensor:
         return without_noise / self.noise_var
@@ -89,8 +106,8 @@ class BandedSolver(Solver):
             raise ValueError(
                 "solver='banded' needs OTFS data on whole delay rows (or OTSM or DFT-s-OFDM), no "
                 f"precoder, rectangular pulses, at most {LONGEST_BLOCK:,} samples behind a prefix, "
-                f"and whole delays of at most {LONGEST_DELAY} samples within the padding; use "
-                "'auto'"
+                f"and whole delays of at most {LONGEST_DELAY} samples within the padding, or fewer "
+                "with several streams; use 'auto'"
             )
 
     def _band_order(self) -> Tensor:
@@ -98,9 +115,11 @@ class BandedSolver(Solver):
         grid, (first, stop), device = self.operator.grid, self._rows_used, self.operator.device
         starts = torch.arange(0, self._length, grid.num_delay, device=device).unsqueeze(-1)
         samples = (starts + torch.arange(first, stop, device=device)).flatten()
-        if grid.num_delay - (stop - first) >= max(self._lags) - min(self._lags):
+        if grid.num_delay - (stop - first) < max(self._lags) - min(self._lags):
+            samples = torch.stack([samples, samples.flip(0)], -1).flatten()[: len(samples)]
+        if (streams := self.operator.layout.num_tx) == 1:
             return samples
-        return torch.stack([samples, samples.flip(0)], -1).flatten()[: len(samples)]
+        return (samples[:, None] + self._length * torch.arange(streams, device=device)).flatten()
 
 
 class EvenlyBandedSolver(BandedSolver):
@@ -171,7 +190,7 @@ class PartlyBandedSolver(BandedSolver):
 
 
 def _reach(operator: LinkOperator) -> int:
-    return min(operator.grid.pad_length, LONGEST_DELAY)
+    return min(operator.grid.pad_length, LONGEST_DELAY, _WIDEST_REACH // operator.layout.num_tx)
 
 
 def _block_length(operator: LinkOperator) -> int:

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from otfs_torch._checks import check_count, check_memory
 from otfs_torch._tensors import fft
+from otfs_torch.channel.mimo_response import MIMOResponse
 from otfs_torch.channel.response import Response
 from otfs_torch.grid import Grid
+from otfs_torch.modem.antennas import AntennaLayout
 from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.sparsity import BodyTaps, Entries, body_taps, frequency_entries
 
@@ -22,6 +24,8 @@ class Couplings:
         symbol: `[B, E, M·N]`, the symbol at the other end of each edge.
         gain: `[B, E, M·N]`, complex. It is 0 on unused edges; paths that share a cell are one edge.
         leftover: `[B, M·N]`, the power of the entries that were dropped.
+
+    With antennas, the observations are those of one after those of the other.
     """
 
     y: Tensor
@@ -35,10 +39,15 @@ def rectangular_taps(layout: Layout, grid: Grid, response: Response, like: Tenso
         raise ValueError(
             "this detector needs rectangular pulses; LMMSEDetector and EPDetector take any pulse"
         )
+    if isinstance(response, MIMOResponse):
+        response, like = _by_pair(response, like)
     return body_taps(grid, response, like)
 
 
 def strongest_couplings(layout: Layout, response: Response, y: Tensor, count: int) -> Couplings:
+    if isinstance(layout, AntennaLayout):
+        assert isinstance(response, MIMOResponse)
+        return _between_antennas(layout, response, y, count)
     grid, symbols, size = layout.grid, layout.symbols, layout.symbols.tone_length
     if symbols.cells is None:
         raise ValueError(
@@ -71,3 +80,32 @@ def strongest_couplings(layout: Layout, response: Response, y: Tensor, count: in
     cell, gain, leftover = entries
     symbol = symbol_of_cell[cell]
     return Couplings(y.flatten(-2), symbol.clamp_min(0), gain * (symbol >= 0), leftover)
+
+
+def _between_antennas(
+    layout: AntennaLayout, response: MIMOResponse, y: Tensor, count: int
+) -> Couplings:
+    found, shape = (
+        strongest_couplings(layout.single, *_by_pair(response, y), count),
+        (len(y), layout.num_rx, layout.num_tx),
+    )
+    first = torch.arange(layout.num_tx, device=y.device) * layout.single.symbols.num_symbols
+    symbol, gain = (
+        # From [B, rx, tx, E, cells] to [B, tx·E, rx·cells].
+        part.permute(0, 2, 3, 1, 4).flatten(3).flatten(1, 2)
+        for part in (
+            found.symbol.unflatten(0, shape) + first.view(-1, 1, 1),
+            found.gain.unflatten(0, shape),
+        )
+    )
+    observed = found.y.unflatten(0, shape)[:, :, 0].flatten(1)
+    return Couplings(observed, symbol, gain, found.leftover.unflatten(0, shape).sum(2).flatten(1))
+
+
+def _by_pair(response: MIMOResponse, y: Tensor) -> tuple[Response, Tensor]:
+    """Each pair of antennas as a frame of its own, with the cells that its receiver got."""
+    pairs, count = response.pairs, response.num_rx * response.num_tx
+    if response.num_frames == 1:
+        pairs = pairs.select(torch.arange(count, device=y.device).repeat(len(y)))
+    grids = y.unflatten(1, (response.num_rx, 1, -1)).expand(-1, -1, response.num_tx, -1, -1)
+    return pairs, grids.flatten(0, 2)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch._tensors import kept_on, power
+from otfs_torch.linear import streams
+from otfs_torch.modem.stream_map import StreamMap
 from otfs_torch.modem.symbol_map import SymbolMap
 
 # Variances in the table of precisions. With too few, it errs high and EP's LLRs are too sure.
@@ -48,9 +50,14 @@ class RowCoupling:
         level = powers.mean((1, 2), keepdim=True).clamp_min(1e-30)
         unexplained = (1 + _TYPICAL_SNR * (powers / level)).reciprocal()
         # The mean is each symbol's own variance, which is no interference.
-        by_lag = torch.fft.fft(unexplained - unexplained.mean((1, 2), keepdim=True))
+        shares = self._profile(symbols, unexplained - unexplained.mean((1, 2), keepdim=True))
+        return shares / shares.sum(-1, keepdim=True)
+
+    def _profile(self, symbols: SymbolMap, covariance: Tensor) -> Tensor:
+        """The power `[B, period]` that a `covariance` on the plane has at each distance."""
+        by_lag = torch.fft.fft(covariance)
         times, bins = by_lag.shape[1:]
-        dopplers, lags = (kept_on(powers.device, _signed, size) for size in (times, bins))
+        dopplers, lags = (kept_on(by_lag.device, _signed, size) for size in (times, bins))
         distances = symbols.row_distances(dopplers.unsqueeze(-1), lags)
         # A flat channel leaves only rounding here, and gets even shares.
         if distances is None:
@@ -62,11 +69,43 @@ class RowCoupling:
             nearer, part = distances.floor().long(), (distances % 1).to(by_echo.dtype)
             shares = self._by_distance(by_echo * (1 - part), nearer)
             shares = shares + self._by_distance(by_echo * part, nearer + 1)
-        return shares / shares.sum(-1, keepdim=True)
+        return shares
 
     def _by_distance(self, powers: Tensor, distances: Tensor) -> Tensor:
         distances = (distances % self._period).expand(powers.shape)
         return powers.new_zeros(len(powers), self._period).scatter_add(1, distances, powers)
+
+
+class StreamRowCoupling(RowCoupling):
+    """The same between the rows of all streams. `grams` is `LinkOperator.gram_map`.
+
+    Values and `sampling_error` are `[B, tx·rows]`.
+    """
+
+    def __init__(self, symbols: StreamMap, grams: Tensor) -> None:
+        stream, count = symbols.stream, symbols.num_streams
+        self._period, self._rows, self._streams = stream.row_period, stream.num_rows, count
+        grams = stream.in_band(grams.flatten(0, 2)).unflatten(0, grams.shape[:3])
+        level = streams.diagonal(grams).mean((1, 2, 3)).clamp_min(1e-30).view(-1, 1, 1, 1, 1)
+        covariance = streams.unexplained(grams * (_TYPICAL_SNR / level))
+        # The same cell of another stream does interfere.
+        is_own = torch.eye(count, dtype=level.dtype, device=level.device)[..., None, None]
+        covariance = covariance - is_own * covariance.mean((3, 4), keepdim=True)
+        # Row i's share from row j lies at the distance i − j, which is the conjugate's lag.
+        shares = self._profile(stream, covariance.conj().flatten(0, 2)).unflatten(
+            0, grams.shape[:3]
+        )
+        shares = shares / shares.sum((2, 3), keepdim=True)
+        self._spectrum = torch.fft.rfft(shares)
+        self._total = self._convolved(shares.new_ones(1, symbols.num_rows)).clamp_min(1e-6)
+        length = symbols.num_symbols // symbols.num_rows
+        error = (shares.square().sum((2, 3)) / length).sqrt()
+        self.sampling_error = error.repeat_interleave(self._rows, -1)
+
+    def _convolved(self, values: Tensor) -> Tensor:
+        spectra = torch.fft.rfft(values.unflatten(-1, (1, self._streams, -1)), self._period)
+        summed = (spectra * self._spectrum).sum(2)
+        return torch.fft.irfft(summed, self._period)[..., : self._rows].flatten(1)
 
 
 def _signed(count: int, device: torch.device) -> Tensor:
@@ -87,11 +126,15 @@ class PrecisionTable:
 
     def __call__(self, variance: Tensor) -> Tensor:
         """Prior variances `[B, rows]` to precisions."""
-        position = (variance * self._level).log1p() / self._step
-        # A NaN must reach the LLRs, and must not become an index.
-        below = position.detach().nan_to_num().clamp_max(_LEVELS - 2).long()
-        if self._logs.shape[-1] == 1:
-            ends = [self._logs.squeeze(-1).gather(1, level) for level in (below, below + 1)]
-        else:
-            ends = [self._logs.gather(1, level[:, None]).squeeze(1) for level in (below, below + 1)]
-        return torch.lerp(ends[0], ends[1], position - below).exp()
+        return interpolated(self._logs, (variance * self._level).log1p() / self._step)
+
+
+def interpolated(logs: Tensor, position: Tensor) -> Tensor:
+    """The value at each row's `position` `[B, rows]`, from logarithms `[B, levels, rows or 1]`."""
+    # A NaN must reach the LLRs, and must not become an index.
+    below = position.detach().nan_to_num().clamp_max(logs.shape[1] - 2).long()
+    if logs.shape[-1] == 1:
+        ends = [logs.squeeze(-1).gather(1, level) for level in (below, below + 1)]
+    else:
+        ends = [logs.gather(1, level[:, None]).squeeze(1) for level in (below, below + 1)]
+    return torch.lerp(ends[0], ends[1], position - below).exp()

@@ -48,7 +48,8 @@ def gram_blocks(operator: LinkOperator, whole: bool) -> Tensor:
     probes = torch.eye(width, dtype=operator.dtype, device=operator.device).unsqueeze(1)
     if not whole:
         probes = symbols.from_blocks(probes.unsqueeze(2).expand(-1, -1, blocks, -1))
-    at_once = max(1, _SAMPLES_AT_ONCE // (width * operator.grid.num_cells))
+    cells = operator.layout.num_rx * operator.layout.num_tx * operator.grid.num_cells
+    at_once = max(1, _SAMPLES_AT_ONCE // (width * cells))
     if operator.num_frames <= at_once or not uses_kernels(probes) or is_traced():
         return _probed_gram(operator, probes, blocks)
     frames = torch.arange(operator.num_frames, device=operator.device).split(at_once)
@@ -59,8 +60,8 @@ def gram_blocks(operator: LinkOperator, whole: bool) -> Tensor:
 
 
 def _probed_gram(operator: LinkOperator, probes: Tensor, blocks: int) -> Tensor:
-    columns = operator.to_body(probes).unflatten(-1, (blocks, -1)).permute(1, 2, 0, 3)
-    columns = columns.contiguous()
+    columns = operator.to_body(probes).unflatten(-1, (operator.layout.num_rx, blocks, -1))
+    columns = columns.permute(1, 3, 0, 2, 4).contiguous().flatten(-2)
     return matmul(columns.conj(), columns.mT)
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from otfs_torch.linear.fused_iteration import FusedIteration
 from otfs_torch.linear.iterative_solver import IterativeSolver
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.linear.preconditioner import OneTapInverse, cell_powers
+from otfs_torch.linear.preconditioner import approximate_inverse, cell_powers
 from otfs_torch.linear.solver import Stopping, unbiased
 
 
@@ -51,6 +51,6 @@ class MatrixFreeSolver(IterativeSolver):
         samples = self.symbols.in_samples()
         with torch.no_grad():
             basis = self.symbols if samples is None else samples
-            inverse = OneTapInverse.build(basis, self._powers, ridge)
+            inverse = approximate_inverse(basis, self._powers, ridge)
         step = self._iterate(body, mean, guess, ridge, threshold, inverse, samples)
         return unbiased(mean, step, gain), precision

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from otfs_torch._checks import check_memory, check_signal, noise_variance
 from otfs_torch._tensors import kept_on, largest, power, real_dtype, take_frames
-from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.mimo import AnyChannel
+from otfs_torch.channel.mimo_response import MIMOResponse
 from otfs_torch.channel.response import Response, build_response
 from otfs_torch.grid import Grid
+from otfs_torch.linear import streams
 from otfs_torch.linear.couplings import Couplings, rectangular_taps, strongest_couplings
 from otfs_torch.modem.layout import Layout
 from otfs_torch.modem.sparsity import BodyTaps, body_samples
@@ -31,6 +33,9 @@ class LinkOperator:
     not public. x is `[B, K]`, and y is `[B, M, N]` for OTFS or `[B, N, M]` for OFDM; both may have
     more axes in front. The noise w is white. Gradients reach the channel, the pulses, the waveform
     and the precoder.
+
+    Antennas are folded in, one after the other: K counts the symbols of all streams, y is
+    `[B, rx·M, N]`, bodies are `[B, rx·M·N]`, and waveforms `[B, tx·T]` or `[B, rx·T]`.
 
     Attributes:
         grid: the frame.
@@ -70,12 +75,13 @@ class LinkOperator:
         self.check_values = check_values
         self._power_map = power_map
         self._power: Tensor | None = None
+        self._gram_map: Tensor | None = None
 
     @classmethod
     def through(
         cls,
         layout: Layout,
-        channel: Channel,
+        channel: AnyChannel,
         batch: Sequence[int],
         like: Tensor,
         scale: Tensor | None = None,
@@ -143,14 +149,28 @@ class LinkOperator:
         """H(t, f) as `[B, times, bins]`, or `[1, times, bins]` if the frames share a channel.
 
         t is the centre of each of `times` equal stretches of the body, and f is in FFT order.
+        With antennas it is `[B, rx, tx, times, bins]`.
         """
         return self.response.spectrum_at(self._centres(times), bins)
 
     def power_map(self) -> Tensor:
-        """|H(t, f)|² in the shape of `transfer`, as finely as the symbols need it."""
-        if self._power_map is None:
+        """|H(t, f)|² as `[B or 1, times, bins]`, as finely as the symbols need it.
+
+        With antennas it is summed over those that receive, and averaged over the streams.
+        """
+        if self._power_map is None and isinstance(self.response, MIMOResponse):
+            self._power_map = streams.diagonal(self.gram_map()).mean(1)
+        elif self._power_map is None:
             self._power_map = power(self.transfer(*self.symbols.resolution()))
         return self._power_map
+
+    def gram_map(self) -> Tensor:
+        """H(t, f)ᴴ·H(t, f) as `[B, tx, tx, times, bins]`, on the cells of `power_map`."""
+        if self._gram_map is None:
+            transfer = self.transfer(*self.symbols.resolution())
+            is_folded = isinstance(self.response, MIMOResponse)
+            self._gram_map = streams.cell_grams(transfer if is_folded else transfer[:, None, None])
+        return self._gram_map
 
     def power(self) -> Tensor:
         """The channel's mean power gain in each frame, `[B]`."""
@@ -163,6 +183,8 @@ class LinkOperator:
     def taps(self, y: Tensor) -> BodyTaps:
         """The channel between the sent and the received body, for the frames of `y`.
 
+        With antennas each pair is a frame of the result, in the order `[B, rx, tx]`.
+
         Raises:
             ValueError: a pulse is not rectangular.
         """
@@ -170,6 +192,8 @@ class LinkOperator:
 
     def couplings(self, y: Tensor, count: int) -> Couplings:
         """A's `count` strongest entries a row, in the domain where it is sparse.
+
+        With several streams, a row has that many for each.
 
         Raises:
             ValueError: there is no such domain, as behind a precoder that spreads its symbols.
@@ -233,9 +257,10 @@ def floored(noise_var: float | Tensor, operator: LinkOperator) -> Tensor:
 
 def check_columns(operator: LinkOperator, columns: int) -> None:
     """Refuse to build so many columns of A that they would pass the memory limit."""
-    frames, grid = operator.num_frames, operator.grid
+    frames, grid, layout = operator.num_frames, operator.grid, operator.layout
+    samples = layout.num_rx * layout.num_tx * grid.num_samples
     check_memory(
-        f"{frames:,} dense matrices of {grid.num_cells:,} × {columns:,}",
-        4 * frames * columns * grid.num_samples * operator.dtype.itemsize,
+        f"{frames:,} dense matrices of {layout.num_rx * grid.num_cells:,} × {columns:,}",
+        4 * frames * columns * samples * operator.dtype.itemsize,
         "use a smaller batch, or the matrix-free solver 'cg'",
     )

@@ -8,7 +8,9 @@ from torch import Tensor
 from otfs_torch._checks import is_readable
 from otfs_torch._tensors import power
 from otfs_torch.grid import Grid
+from otfs_torch.linear import streams
 from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.modem.stream_map import StreamMap
 from otfs_torch.modem.symbol_map import SymbolMap
 
 # Shorter blocks cannot resolve the delays, which costs steps under fast fading.
@@ -51,15 +53,63 @@ class OneTapInverse:
         return OneTapInverse(self.symbols.select(frames), self.weights[frames], balance)
 
 
+@dataclass(frozen=True, eq=False)
+class StreamInverse:
+    """`OneTapInverse` with a matrix for each cell; `weights` is `[B, tx, tx, t, f]`."""
+
+    symbols: SymbolMap
+    weights: Tensor
+    balance: Tensor | None
+
+    @classmethod
+    def build(cls, symbols: StreamMap, grams: Tensor, ridge: Tensor) -> "StreamInverse":
+        """`grams` comes from `cell_powers`, and `ridge` is real and pooled, `[B, G]`."""
+        times, bins = grams.shape[-2:]
+        own, balance = symbols.as_frames(ridge), None
+        if symbols.stream.tone_length == bins == symbols.grid.num_delay and symbols.prefers_blocks:
+            variance = symbols.on_plane(1 / ridge, times, bins)
+        else:
+            typical = 1 / (1 / own).mean(-1, keepdim=True)
+            variance = symbols.joined(1 / typical)[..., None, None]
+            if own.shape[-1] > 1:
+                level = streams.diagonal(grams).mean((2, 3)).expand(len(ridge), -1).reshape(-1, 1)
+                balance = symbols.joined(((level + typical) / (level + own)).sqrt())
+                balance = symbols.spread(balance.to(grams.dtype))
+        inverse = streams.unexplained(streams.scaled(grams, variance))
+        return cls(symbols.dual(), streams.scaled(inverse, variance), balance)
+
+    def __call__(self, vector: Tensor) -> Tensor:
+        if self.balance is not None:
+            vector = vector * self.balance
+        cells = torch.fft.fft(self.symbols.forward(vector).unflatten(-1, self.weights.shape[2:]))
+        mixed = (self.weights * cells.unsqueeze(-4)).sum(-3)
+        vector = self.symbols.adjoint(torch.fft.ifft(mixed).flatten(-3))
+        return vector if self.balance is None else vector * self.balance
+
+    def select(self, frames: Tensor) -> "StreamInverse":
+        balance = None if self.balance is None else self.balance[frames]
+        return StreamInverse(self.symbols, self.weights[frames], balance)
+
+
+def approximate_inverse(
+    symbols: SymbolMap, powers: Tensor, ridge: Tensor
+) -> OneTapInverse | StreamInverse:
+    if isinstance(symbols, StreamMap):
+        return StreamInverse.build(symbols, powers, ridge)
+    return OneTapInverse.build(symbols, powers, ridge)
+
+
 def cell_powers(operator: LinkOperator) -> Tensor:
     """The diagonal of AᴴA in a block DFT of the body, `[B, blocks, length]`.
 
-    It is the mean of |H(t, f)|² over each block, which fills the nulls that Doppler moves.
+    It is the mean of |H(t, f)|² over each block, which fills the nulls that Doppler moves. With
+    antennas it is that of HᴴH, `[B, tx, tx, blocks, length]`.
     """
     length = block_length(operator)
     blocks = operator.grid.num_cells // length
     transfer = operator.transfer(_TIMES_PER_BLOCK * blocks, length)
-    powers = power(transfer).unflatten(1, (blocks, _TIMES_PER_BLOCK)).mean(2)
+    powers = streams.cell_grams(transfer) if transfer.ndim > 3 else power(transfer)
+    powers = powers.unflatten(-2, (blocks, _TIMES_PER_BLOCK)).mean(-2)
     shaping = operator.symbols.spectral_power
     if shaping is None:
         return powers

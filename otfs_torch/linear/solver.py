@@ -7,8 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from otfs_torch.linear.delay_rows import PrecisionTable, RowCoupling
+from otfs_torch.linear.delay_rows import RowCoupling, StreamRowCoupling
 from otfs_torch.linear.operator import LinkOperator
+from otfs_torch.linear.prediction import Prediction, predicting
+from otfs_torch.modem.stream_map import StreamMap
 
 # A symbol that the channel does not pass has a gain of 0, which `unbiased` divides by.
 SMALLEST_PRECISION = 1e-12
@@ -41,8 +43,7 @@ class Solver(ABC):
         self.symbols = operator.symbols
         self.pools_rows = self.symbols.num_rows > 0
         self._rows: RowCoupling | None = None
-        self._snr: Tensor | None = None
-        self._table: PrecisionTable | None = None
+        self._prediction: Prediction | None = None
 
     @property
     def covariance(self) -> Tensor | None:
@@ -65,22 +66,21 @@ class Solver(ABC):
 
     def rows(self) -> RowCoupling:
         """How the rows disturb each other, if it `pools_rows`."""
-        if self._rows is None:
+        if self._rows is None and isinstance(self.symbols, StreamMap):
+            self._rows = StreamRowCoupling(self.symbols, self.operator.gram_map())
+        elif self._rows is None:
             self._rows = RowCoupling(self.symbols, self.operator.power_map())
         return self._rows
 
     def _prepare_prediction(self) -> None:
         """For a solver that calls `_predicted_precision`."""
-        self._snr = self.operator.power_map() / self.noise_var.unsqueeze(-1)
+        self._prediction = predicting(self.operator, self.noise_var)
 
     def _predicted_precision(self, variance: Tensor) -> Tensor:
         """The pooled precision that |H(t, f)|² predicts."""
-        assert self._snr is not None
-        if variance.shape[-1] == 1 or not self.pools_rows:
-            return self.symbols.precision(self._snr, variance)
-        if self._table is None:
-            self._table = PrecisionTable(self.symbols, self._snr)
-        return self._table(self.rows().average(variance))
+        assert self._prediction is not None
+        by_row = self.pools_rows and variance.shape[-1] > 1
+        return self._prediction(variance, self.rows() if by_row else None)
 
     def _snr_under(self, variance: Tensor) -> Tensor:
         """`[B, 1]`: the received power of the least known symbols, over the noise."""

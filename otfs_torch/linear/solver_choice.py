@@ -89,7 +89,8 @@ class SwitchingSolver(MatrixFreeSolver):
         estimate, precision = self._solve_but(skipped, body, mean, variance, start)
         width = operator.num_symbols // (1 if exact is DenseSolver else operator.grid.num_doppler)
         variance = self.symbols.spread(variance) if exact is DenseSolver else variance
-        for some in frames.split(max(1, _ENTRIES_AT_ONCE // (width * operator.grid.num_cells))):
+        cells = operator.layout.num_rx * operator.layout.num_tx * operator.grid.num_cells
+        for some in frames.split(max(1, _ENTRIES_AT_ONCE // (width * cells))):
             solver = exact(operator.select(some), self.noise_var[some], self.stopping)
             prior = None if mean is None else mean[some], variance[some]
             solved, pooled = solver.solve(body[some], *prior, None)

@@ -61,13 +61,16 @@ class Footprints:
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
         """`SymbolMap.precision`, for `snr` as `[B, N, times in an OFDM symbol, M]`."""
         bands = self.shares.shape[-1] // snr.shape[1]
-        variance = self._in_cells(prior_var.expand(-1, len(self.shares)))
-        variance = variance.unflatten(-1, (-1, 1, bands))[..., self.band_of]
-        unexplained = (1 + variance * snr).reciprocal()
+        unexplained = (1 + self.on_subcarriers(prior_var, snr.shape[1]) * snr).reciprocal()
         sums = torch.stack([snr * unexplained, unexplained, torch.ones_like(unexplained)]).sum(-2)
         sums = sums.new_zeros(*sums.shape[:-1], bands).index_add(-1, self.band_of, sums).flatten(2)
         explained, rest = _product(sums[:2] / sums[2], self.shares.mT)
         return explained / rest.clamp_min(1e-30)
+
+    def on_subcarriers(self, prior_var: Tensor, ofdm_symbols: int) -> Tensor:
+        """The mean variance `[B, N, 1, M]` of the symbols that lie on each."""
+        variance = self._in_cells(prior_var.expand(-1, len(self.shares)))
+        return variance.unflatten(-1, (ofdm_symbols, 1, -1))[..., self.band_of]
 
     def _in_cells(self, values: Tensor) -> Tensor:
         return _product(values, self.shares) / self.shares.sum(0).clamp_min(1e-30)
@@ -176,6 +179,13 @@ class _MeasuredMap(SymbolMap):
         if footprints is None:
             return super().precision(snr, prior_var)
         return footprints.precision(snr.unflatten(1, (self.grid.num_doppler, -1)), prior_var)
+
+    def on_plane(self, prior_var: Tensor, times: int, bins: int) -> Tensor:
+        footprints, count = self._footprints(prior_var), self.grid.num_doppler
+        if footprints is None:
+            return super().on_plane(prior_var, times, bins)
+        cells = footprints.on_subcarriers(prior_var, count)
+        return cells.expand(-1, -1, times // count, -1).flatten(1, 2)
 
     def _footprints(self, like: Tensor) -> Footprints | None:
         if not self._found:

@@ -1,6 +1,6 @@
 """One call's frame: where its symbols and pilot go, and the linear stages around the channel."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -26,6 +26,8 @@ class Layout:
         transmit_pulse: None if it is rectangular.
         receive_pulse: likewise. It is scaled so that the noise on the received cells is white.
         data_gain: below 1 where the data gives some of its energy to a superimposed pilot.
+        num_tx: the antennas that are folded into what is sent.
+        num_rx: those that are folded into what is received.
     """
 
     grid: Grid
@@ -35,6 +37,8 @@ class Layout:
     transmit_pulse: Tensor | None
     receive_pulse: Tensor | None
     data_gain: float = 1.0
+    num_tx: int = field(default=1, kw_only=True)
+    num_rx: int = field(default=1, kw_only=True)
 
     @property
     def is_rectangular(self) -> bool:

@@ -159,6 +159,13 @@ class SymbolMap(ABC):
         explained, rest = fading_sums(self.in_band(snr), prior_var)
         return explained.sum(-1, keepdim=True) / rest.sum(-1, keepdim=True)
 
+    def on_plane(self, prior_var: Tensor, times: int, bins: int) -> Tensor:
+        """The variance that the symbols put on the cells of `precision`'s `snr`.
+
+        Other streams meet it as interference. The result broadcasts to `[B, times, bins]`.
+        """
+        return prior_var.mean(-1).view(-1, 1, 1)
+
     def to_samples(self, pooled: Tensor) -> Tensor:
         """Pooled values, on the samples `[B, M·N]` that their symbols fill."""
         if self.filled_rows is None:
@@ -312,6 +319,11 @@ class SubcarrierMap(SymbolMap):
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
         by_time = snr.unflatten(1, (self.grid.num_doppler, -1)).transpose(1, 2).flatten(2)
         return local_precision(gather(by_time, self.cells), prior_var)
+
+    def on_plane(self, prior_var: Tensor, times: int, bins: int) -> Tensor:
+        grid = self.grid
+        cells = scatter(prior_var.expand(-1, self.num_symbols), self.cells, grid.num_cells)
+        return cells.unflatten(-1, (-1, bins)).repeat_interleave(times // grid.num_doppler, 1)
 
 
 class _SampleMap(SymbolMap):

@@ -58,6 +58,14 @@ class BinMap(SymbolMap):
     def resolution(self) -> tuple[int, int]:
         return min(2 * self.grid.num_doppler, _MOST_TIMES), self.grid.num_cells
 
+    def on_bins(self, prior_var: Tensor) -> Tensor:
+        """The variance `[B, bins]` that symbols of the variances `[B, K]` put on `bins`."""
+        return prior_var
+
+    def on_plane(self, prior_var: Tensor, times: int, bins: int) -> Tensor:
+        variance = self.on_bins(prior_var.expand(-1, self.num_symbols))
+        return scatter(variance, self.bins, bins).unsqueeze(1)
+
     def sums_on_bins(self, snr: Tensor, bin_var: Tensor) -> Tensor:
         """`fading_sums` of `bins`, as `[2, B, bins]`. Picking them from `snr` would cost more."""
         everywhere = scatter(bin_var.expand(-1, len(self.bins)), self.bins, self.grid.num_cells)
@@ -132,10 +140,11 @@ class DFTMixing(BinMap):
     def pool(self, values: Tensor) -> Tensor:
         return self._column_means(values, of_bins=False, to_bins=False)
 
+    def on_bins(self, prior_var: Tensor) -> Tensor:
+        return self._column_means(prior_var, of_bins=False, to_bins=True)
+
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
-        prior_var = prior_var.expand(-1, self.num_symbols)
-        bin_var = self._column_means(prior_var, of_bins=False, to_bins=True)
-        sums = self.sums_on_bins(snr, bin_var)
+        sums = self.sums_on_bins(snr, self.on_bins(prior_var.expand(-1, self.num_symbols)))
         signal, rest = self._column_means(sums, of_bins=True, to_bins=False)
         return signal / rest
 
@@ -213,9 +222,12 @@ class MatrixMixing(BinMap):
         alike = 2 * self.grid.pad_length <= self.grid.num_delay
         return self._over_bins(self.neighbour_mean(by_bin) if alike else by_bin)
 
+    def on_bins(self, prior_var: Tensor) -> Tensor:
+        return self._over_symbols(prior_var)
+
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
         prior_var = prior_var.expand(-1, self.num_symbols)
-        bin_var = self._over_symbols(prior_var)
+        bin_var = self.on_bins(prior_var)
         bin_precision = torch.div(*self.sums_on_bins(snr, bin_var).unbind())
         if not self._unitary:
             return self._solved_precision(bin_precision, prior_var)

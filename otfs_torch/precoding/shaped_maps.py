@@ -53,6 +53,9 @@ class ShapedMap(BinMap):
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
         return local_precision(self._shaped(snr), prior_var)
 
+    def on_bins(self, prior_var: Tensor) -> Tensor:
+        return prior_var if self.gains is None else prior_var * power(self.gains)
+
     def _shaped(self, snr: Tensor) -> Tensor:
         snr = gather(snr, self.bins)
         return snr if self.gains is None else snr * power(self.gains).unsqueeze(-2)
@@ -111,6 +114,10 @@ class SpreadMap(ShapedMap):
         unexplained = (1 + _stretched(prior_var, snr.shape[1]).unsqueeze(-1) * snr).reciprocal()
         return _stretched((snr * unexplained).sum(-1) / unexplained.sum(-1), self.num_symbols)
 
+    def on_plane(self, prior_var: Tensor, times: int, bins: int) -> Tensor:
+        shape = scatter(self.on_bins(prior_var.new_ones(1, len(self.bins))), self.bins, bins)
+        return _stretched(prior_var, times).unsqueeze(-1) * shape
+
 
 class ScrambledMap(SpreadMap):
     """A `SpreadMap` whose `bins` are in no order, so that each symbol covers the whole plane."""
@@ -135,13 +142,20 @@ class ScrambledMap(SpreadMap):
         return values.mean(-1, keepdim=True)
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
-        key = id(self.gains), snr.shape[-1], torch.is_grad_enabled()
-        if self._bands is None or self._bands[0] != key:
-            self._bands = key, self._band_powers(snr)
-        counts, powers = self._bands[1]
+        counts, powers = self._bands_of(snr)
         sums = torch.stack(fading_sums(snr * powers, prior_var))
         explained, rest = (sums * counts).sum(-1, keepdim=True)
         return explained / rest
+
+    def on_plane(self, prior_var: Tensor, times: int, bins: int) -> Tensor:
+        variance = prior_var.view(-1, 1, 1).expand(-1, 1, bins)
+        return variance * self._bands_of(variance)[1]
+
+    def _bands_of(self, snr: Tensor) -> tuple[Tensor, Tensor]:
+        key = id(self.gains), snr.shape[-1], torch.is_grad_enabled()
+        if self._bands is None or self._bands[0] != key:
+            self._bands = key, self._band_powers(snr)
+        return self._bands[1]
 
     def _band_powers(self, snr: Tensor) -> tuple[Tensor, Tensor]:
         """How many bins lie nearest to each frequency of `snr`, and their mean power gain."""

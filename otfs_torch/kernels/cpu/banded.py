@@ -23,18 +23,21 @@ from otfs_torch.kernels.cpu.memory import (
 
 
 @inner
-def _plan(lags: Array, order: Array, length: int) -> tuple[Array, int]:
-    """Where in `order` each sample's taps lead, `[length, L]` and −1 if nowhere, and the width."""
-    places, slots = np.empty(length, np.intp), np.empty((length, len(lags)), np.intp)
-    for time in range(length):
+def _plan(lags: Array, order: Array, taps: Array, inputs: int) -> tuple[Array, int]:
+    """Where in `order` each output's taps lead, `[outputs, L]` and −1 if nowhere, and the width."""
+    _, count, outputs = taps.shape
+    places, slots = np.empty(inputs, np.intp), np.empty((outputs, count), np.intp)
+    period = inputs * len(lags) // count
+    for time in range(inputs):
         places[time] = -1
     for place in range(len(order)):
         places[order[place]] = place
     width = 0
-    for time in range(length):
-        lowest, highest = length, 0
-        for tap in range(len(lags)):
-            slots[time, tap] = slot = places[(time - lags[tap]) % length]
+    for time in range(outputs):
+        lowest, highest = inputs, 0
+        for tap in range(count):
+            source = tap // len(lags) * period + (time - lags[tap % len(lags)]) % period
+            slots[time, tap] = slot = places[source]
             if slot >= 0:
                 lowest, highest = min(lowest, slot), max(highest, slot)
         width = max(width, highest - lowest)
@@ -104,10 +107,10 @@ def banded_lmmse(
     gain: Array,
     variance: Array,
 ) -> None:
-    (count, length), size = body.shape, len(order)
-    slots, width = _plan(lags, order, length)
+    count, size, length = len(body), len(order), max(body.shape[1], mean.shape[1])
+    slots, width = _plan(lags, order, taps, mean.shape[1])
     area = size * (width + 1)
-    memory, mode = workspace(2 * area + (len(lags) + 5) * length), flush_denormals()
+    memory, mode = workspace(2 * area + slots.size + 5 * length), flush_denormals()
     gram = complex_lanes(memory, body)
     factors, left = gram + area, gram + 2 * area
     given, ordered, ridges = left + length, left + 2 * length, left + 3 * length
@@ -144,9 +147,15 @@ def banded_lmmse(
 
 @inner
 def _tap_gradient(
-    taps: Pointer, moved: Pointer, vectors: Pointer, slots: Array, width: int, spare: Pointer
+    taps: Pointer,
+    moved: Pointer,
+    vectors: Pointer,
+    gap: int,
+    slots: Array,
+    width: int,
+    spare: Pointer,
 ) -> None:
-    """In place of `taps`. `vectors` holds the residual e, −H·u, u and the posterior mean."""
+    """In place. `vectors` holds the residual e, −H·u, u and the posterior mean, `gap` apart."""
     length, count = slots.shape
     for time in range(length):
         places = entries(slots) + time * count
@@ -160,8 +169,8 @@ def _tap_gradient(
                     if i >= 0:
                         entry = moved[i * width + j] if i <= j else conj(moved[j * width + i])
                         found = plus_product(found, spare[other], entry)
-                found = plus_product(found * 2, vectors[time], conj(vectors[2 * length + j]))
-                found = plus_product(found, vectors[length + time], conj(vectors[3 * length + j]))
+                found = plus_product(found * 2, vectors[time], conj(vectors[2 * gap + j]))
+                found = plus_product(found, vectors[gap + time], conj(vectors[3 * gap + j]))
             taps[tap * length + time] = found
 
 
@@ -182,15 +191,15 @@ def banded_lmmse_backward(
     of_ridge: Array,
 ) -> None:
     """With C the inverse, `u = C·of_step` gives the step's gradient, and −C·dQ·C the rest."""
-    (count, length), size = body.shape, len(order)
-    slots, width = _plan(lags, order, length)
+    count, size, length = len(body), len(order), max(body.shape[1], mean.shape[1])
+    slots, width = _plan(lags, order, taps, mean.shape[1])
     area = size * (width + 1)
-    memory, mode = workspace(3 * area + (len(lags) + 8) * length + len(lags)), flush_denormals()
+    memory, mode = workspace(3 * area + slots.size + 8 * length + taps.shape[1]), flush_denormals()
     inverse = complex_lanes(memory, body)
     factors, moved, left = inverse + area, inverse + 2 * area, inverse + 3 * area
     echo, pulled, point = left + length, left + 2 * length, left + 3 * length
     step, ridges, gains = left + 4 * length, left + 5 * length, left + 6 * length
-    channel, given = left + 7 * length, left + (7 + len(lags)) * length
+    channel, given = left + 7 * length, left + (7 * length + slots.size)
     for first in range(0, count, lane_count(body)):
         read(real_lanes(channel), rows_of(taps), first, count)
         read(real_lanes(left), rows_of(body), first, count)
@@ -233,7 +242,7 @@ def banded_lmmse_backward(
             given[order[i]] = step[i]
         write(real_lanes(given), rows_of(of_mean), first, count)
         write(real_lanes(gains), rows_of(of_body), first, count)
-        _tap_gradient(channel, moved, left, slots, width, given)
+        _tap_gradient(channel, moved, left, length, slots, width, given)
         write(real_lanes(channel), rows_of(of_taps), first, count)
     restore(mode)
     keep(memory)
