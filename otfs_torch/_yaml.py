@@ -135,14 +135,25 @@ def plain_key(key: object) -> str:
 
 
 def overridden(settings: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:
-    """A copy of `settings` with values replaced by dotted key, such as `"channel.speed_kmh"`."""
+    """A copy of `settings` with values replaced by dotted key, such as `"channel.speed_kmh"`.
+
+    A number on the way picks from a list of sections, as in `"channel.users.0.power_db"`.
+    """
     result = dict(settings)
     for dotted, value in (overrides or {}).items():
         *parents, last = dotted.split(".")
-        section = result
+        section: Any = result
         for depth, typed in enumerate(parents):
-            key = _key_in(section, typed)
-            inner = section.get(key)
+            key = int(typed) if isinstance(section, list) else _key_in(section, typed)
+            inner = section[key] if isinstance(section, list) else section.get(key)
+            following = parents[depth + 1] if depth + 1 < len(parents) else ""
+            if isinstance(inner, (list, tuple)) and following.isdecimal():
+                if int(following) >= len(inner):
+                    name = ".".join(parents[: depth + 1])
+                    raise ValueError(f"{dotted}: {name} has {len(inner)} entries, counted from 0")
+                section[key] = list(inner)
+                section = section[key]
+                continue
             if isinstance(inner, str):
                 inner = {"type": inner}
             elif inner is None or isinstance(inner, bool):

@@ -24,6 +24,7 @@ from otfs_torch._config.describing import describe_as, names_own_class
 from otfs_torch._files import find_file, write_atomically
 from otfs_torch._version import __version__
 from otfs_torch.channel.descriptions import Paths
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel
 from otfs_torch.grid import Grid
 from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.learned.neural import NeuralDetector
@@ -127,8 +128,12 @@ def mark_as_trained(link: Link) -> None:
     """Tell a `NeuralDetector` that its weights are trained on `link`."""
     if isinstance(link.detector, NeuralDetector):
         one = torch.ones(1, dtype=torch.long, device=link.constellation.points().device)
+        channel: AnyChannel = Paths(one.float(), 0 * one, 0 * one)
+        if link.num_tx is not None and link.num_rx is not None:
+            gain = torch.eye(link.num_rx, link.num_tx, device=one.device).unsqueeze(-1)
+            channel = MIMOChannel(Paths(gain, 0 * one, 0 * one))
         with torch.no_grad():
-            link.detector.mark_trained_on(link.operator(Paths(one.float(), 0 * one, 0 * one)))
+            link.detector.mark_trained_on(link.operator(channel))
 
 
 def _check_is_loadable(link: Link, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:

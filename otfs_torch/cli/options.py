@@ -126,11 +126,13 @@ def parse_detector(text: str) -> Any:
 
 
 def print_results(results: Any) -> None:
-    """Print a benchmark's table, and for coded systems that of its target."""
+    """Print a benchmark's table, that of its streams, and those of coded systems' target."""
+    views = [results, results.by_stream()] if results.has_streams else [results]
     print_table(results.table())
-    if (table := results.target_table()) is not None:
-        print()
-        print_table(table)
+    for table in [view.table() for view in views[1:]] + [view.target_table() for view in views]:
+        if table is not None:
+            print()
+            print_table(table)
 
 
 def print_table(table: Any) -> None:

@@ -26,9 +26,10 @@ def main(argv: Sequence[str]) -> int:
     from otfs_torch.experiments.sweeps.titles import short_key
 
     run = args.run.expanduser()
-    results = load_results(run).at({key: values[0] for key, values in fixed.items()})
+    results = load_results(run).by_stream() if args.by_stream else load_results(run)
+    results = results.at({key: values[0] for key, values in fixed.items()})
     x, y = find_axes(results, args.x, args.y)
-    name = folder_name(f"{y}-vs-{short_key(x, results.sweep)}")
+    name = folder_name(f"{y}-vs-{short_key(x, results.sweep)}{'-by-stream' * args.by_stream}")
     out = _file(args.out or (run if run.is_dir() else run.parent), name, args.format)
     figure = plot_results(results, x, y, snr_db=args.snr_db, systems=args.systems, title=args.title)
     prepare_output(out, args.overwrite, [run])
@@ -51,6 +52,7 @@ def _parser() -> Parser:
     add("--at", nargs=2, metavar=("KEY", "VALUE"), help="keep one value of a swept key")
     add("--snr-db", type=float, nargs="+", metavar="DB", help="keep only these Es/N0 points")
     add("--systems", nargs="+", metavar="NAME", help="keep only these systems")
+    add("--by-stream", action="store_true", help="each stream or user apart, as the key stream")
     add("--title", help="default: the scenario's name")
     add("--out", type=Path, metavar="FILE", help=".png, .pdf or .svg; default: RUN/Y-vs-X.png")
     add("--format", type=str.lower, choices=_FORMATS, help="of a file that --out does not name")

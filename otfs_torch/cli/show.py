@@ -33,6 +33,8 @@ def main(argv: Sequence[str]) -> int:
         seed=args.seed,
         basis=args.basis,
         response=args.response,
+        tx=args.tx,
+        rx=args.rx,
     )
     save_figure(figure, out)
     print(f"The picture is in {out}")
@@ -51,6 +53,8 @@ def _parser() -> Parser:
     add("--seed", type=int, default=0, help="of the frame")
     add("--basis", type=int, nargs=2, metavar=("DELAY", "DOPPLER"), help="add this cell's waveform")
     add("--response", action="store_true", help="add the channel's delay-Doppler response")
+    add("--tx", type=int, metavar="N", help="with antennas, the stream or user to draw; default: 0")
+    add("--rx", type=int, metavar="N", help="with antennas, the receiving one to draw; default: 0")
     add("--out", type=Path, metavar="FILE", help=".png, .pdf or .svg; default: SCENARIO-frame.png")
     add("--overwrite", action="store_true", help="replace an earlier picture")
     return parser

@@ -145,6 +145,7 @@ def _scenario_of(model: str) -> Any:
     """The scenario that a model was trained in, or else its own grid and mask over AWGN."""
     from otfs_torch.channel.fading import FixedPaths
     from otfs_torch.experiments import Mask, Scenario
+    from otfs_torch.experiments.antennas import antennas_of
     from otfs_torch.precoding.masks import forbidden_bins
 
     recipe = model_info(model).get("recipe")
@@ -156,7 +157,8 @@ def _scenario_of(model: str) -> Any:
     bins = getattr(link.precoder, "mask", None)
     mask = None if bins is None else Mask(tuple(forbidden_bins(link.grid, ~bins)))
     awgn = FixedPaths((0,), (0,), fading="none")
-    return Scenario(link.grid, awgn, link.constellation.order, mask, name=Path(model).stem)
+    order, name = link.constellation.order, Path(model).stem
+    return Scenario(link.grid, awgn, order, mask, name=name, **antennas_of(link))
 
 
 def _links(scenario: "Scenario", systems: Mapping[str, Any]) -> dict[str, Link]:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_choice, check_count
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.models import SPLITS
 
 _OPTIONAL = ("offset_hz", "phase_steps", "backoff_db", "linewidth_hz")
@@ -16,10 +17,13 @@ _OPTIONAL = ("offset_hz", "phase_steps", "backoff_db", "linewidth_hz")
 class Frames:
     """Everything random about B frames, so that every system can be given the same.
 
+    One array has one draw of its hardware for each frame. In an uplink each user has its own, so
+    the last four attributes have an axis `tx` after B.
+
     Attributes:
         bits: bool `[B, num_bits]`.
-        channel: with batch shape `[B]`.
-        noise: CN(0, 1) draws `[B, T]`.
+        channel: with batch shape `[B]`; a `MIMOChannel` if the scenario has antennas.
+        noise: CN(0, 1) draws `[B, T]`, or `[B, rx, T]` with antennas.
         noise_var: `[B]`.
         offset_hz: each frame's carrier offset `[B]`, if the scenario has one.
         phase_steps: N(0, 1) draws `[B, T]`, if the scenario has phase noise.
@@ -35,7 +39,7 @@ class Frames:
     def __init__(
         self,
         bits: Tensor,
-        channel: Channel,
+        channel: AnyChannel,
         noise: Tensor,
         noise_var: Tensor,
         offset_hz: Tensor | None = None,
@@ -89,25 +93,30 @@ def _combine(batches: Sequence[Frames], join: Callable[[list[Tensor]], Tensor]) 
     def field(name: str) -> Tensor:
         return join([getattr(batch, name) for batch in batches])
 
-    def channel_field(name: str, axes: int) -> Tensor:
-        parts = [(len(batch), batch.channel.tensors()[name]) for batch in batches]
-        return join([part.expand(frames, *part.shape[-axes:]) for frames, part in parts])
-
     first = batches[0]
+    has_antennas, form = isinstance(first.channel, MIMOChannel), pairs_of(first.channel)
+
+    def channel_field(name: str, axes: int) -> Tensor:
+        parts = []
+        for batch in batches:
+            part = batch.channel.tensors()[name]
+            # What all pairs of antennas share keeps its axes of length 1.
+            inner = (1, 1, *part.shape)[-axes - 2 * has_antennas :]
+            parts.append(part.expand(len(batch), *inner))
+        return join(parts)
+
     channel: Channel
-    if isinstance(first.channel, Paths):
-        gain, delay, doppler = (channel_field(name, 1) for name in first.channel.tensors())
-        channel = Paths(gain, delay, doppler, first.channel.roll_off)
-    elif isinstance(first.channel, Taps):
-        channel = Taps(channel_field("taps", 2), first.channel.first_lag)
+    if isinstance(form, Paths):
+        gain, delay, doppler = (channel_field(name, 1) for name in form.tensors())
+        channel = Paths(gain, delay, doppler, form.roll_off)
+    elif isinstance(form, Taps):
+        channel = Taps(channel_field("taps", 2), form.first_lag)
     else:
         weights = channel_field("weights", 2)
-        channel = LowRankTaps(
-            weights, first.channel.basis.to(weights.device), first.channel.first_lag
-        )
+        channel = LowRankTaps(weights, form.basis.to(weights.device), form.first_lag)
     return Frames(
         field("bits"),
-        channel,
+        MIMOChannel(channel) if has_antennas else channel,
         field("noise"),
         field("noise_var"),
         *(None if getattr(first, name) is None else field(name) for name in _OPTIONAL),

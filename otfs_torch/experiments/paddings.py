@@ -2,9 +2,10 @@
 
 import copy
 import dataclasses
-import functools
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +13,10 @@ from torch import Tensor
 from otfs_torch._checks import is_readable
 from otfs_torch._config.classes import parameters_of
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
+from otfs_torch.channel.mimo import MIMOChannel
 from otfs_torch.channel.models import ChannelModel, with_roll_off
+from otfs_torch.channel.uplink import User
+from otfs_torch.experiments.antennas import users_of
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.grid import Grid
 from otfs_torch.modem.pilots import Pilot
@@ -72,6 +76,10 @@ class _Carried(ChannelModel):
     def roll_off(self) -> float:
         return roll_off_of(self.source) if self.new_roll_off is None else self.new_roll_off
 
+    @property
+    def users(self) -> tuple[User, ...]:
+        return users_of(self.source)
+
     def for_split(self, split: str) -> ChannelModel:
         return _Carried(self.source.for_split(split), self.grid, self.new_roll_off)
 
@@ -90,17 +98,42 @@ class _Carried(ChannelModel):
         roll_off: float | None = None,
     ) -> Channel:
         pulse = self.new_roll_off if roll_off is None else roll_off
+        sample = self.source.sample
+        options: dict[str, Any] = {"dtype": dtype, "device": device}
 
         def draw(on: Grid, source: torch.Generator | None) -> Channel:
-            sample = functools.partial(
-                self.source.sample, on, num_frames, generator=source, dtype=dtype, device=device
-            )
             if pulse is None:
-                return sample()
-            if "roll_off" in parameters_of(self.source.sample):
-                return sample(roll_off=pulse)
-            return with_roll_off(sample(), pulse, self.source)
+                return sample(on, num_frames, generator=source, **options)
+            if "roll_off" in parameters_of(sample):
+                return sample(on, num_frames, generator=source, roll_off=pulse, **options)
+            found = sample(on, num_frames, generator=source, **options)
+            return with_roll_off(found, pulse, self.source)
 
+        return self._carry(draw, grid, generator)
+
+    def sample_mimo(
+        self,
+        grid: Grid,
+        num_frames: int,
+        *,
+        generator: torch.Generator | None = None,
+        roll_off: float | None = None,
+        **options: Any,
+    ) -> MIMOChannel:
+        if (pulse := self.new_roll_off if roll_off is None else roll_off) is not None:
+            options["roll_off"] = pulse
+
+        def draw(on: Grid, source: torch.Generator | None) -> Channel:
+            return self.source.sample_mimo(on, num_frames, generator=source, **options).channel
+
+        return MIMOChannel(self._carry(draw, grid, generator))
+
+    def _carry(
+        self,
+        draw: Callable[[Grid, torch.Generator | None], Channel],
+        grid: Grid,
+        generator: torch.Generator | None,
+    ) -> Channel:
         twin = None
         if generator is not None:
             twin = torch.Generator(generator.device).set_state(generator.get_state())

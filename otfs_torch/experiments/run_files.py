@@ -15,13 +15,17 @@ from otfs_torch.model_files import MODEL_FILE
 
 RECIPE_RECORD, SCENARIO_RECORD = "recipe.yaml", "scenario.yaml"
 ENVIRONMENT_FILE = "environment.yaml"
+STREAMS_PICTURE = "ber-by-stream.png"
 _LOGS = r"metrics\.csv|hparams\.yaml|events\.out\..*"
-_COPIES = ("results.csv", "ber.png", "fer.png", "spectrum.png")
+_COPIES = ("results.csv", "ber.png", "fer.png", "spectrum.png", STREAMS_PICTURE)
+_RESULTS = r"results\.(json|csv)|([bf]er|ber-by-stream)\.png"
 # Besides its record, by that record. A run refuses a folder where one of these is someone else's.
 _OUTPUTS = {
-    RECIPE_RECORD: r"last\.ckpt|model\.safetensors|results\.(json|csv)|(ber|fer|spectrum)\.png",
-    SCENARIO_RECORD: r"system-\d+\.safetensors|results\.(json|csv)|[bf]er\.png",
+    RECIPE_RECORD: rf"last\.ckpt|model\.safetensors|spectrum\.png|{_RESULTS}",
+    SCENARIO_RECORD: rf"system-\d+\.safetensors|{_RESULTS}",
 }
+# A run writes these pictures only if its results hold this text.
+_SOMETIMES = {"fer.png": rb'"code_rate": \d', STREAMS_PICTURE: rb'"streams": \['}
 
 
 def files_of_run(folder: Path) -> list[Path]:
@@ -34,8 +38,9 @@ def files_of_run(folder: Path) -> list[Path]:
     # A record that was edited is its editor's now, but still tells the kind of run.
     kinds = records or [name for name in _OUTPUTS if (folder / name).exists()]
     outputs = _named(folder, _OUTPUTS[kinds[0]]) if kinds else []
-    if folder / "fer.png" in outputs and not _is_coded(folder / "results.json"):
-        outputs.remove(folder / "fer.png")
+    for name, sign in _SOMETIMES.items():
+        if folder / name in outputs and not _holds(folder / "results.json", sign):
+            outputs.remove(folder / name)
     return [*(folder / name for name in records[:1]), *outputs, *marks]
 
 
@@ -127,8 +132,8 @@ def _is_record(path: Path) -> bool:
     return False
 
 
-def _is_coded(results: Path) -> bool:
-    return results.is_file() and bool(re.search(rb'"code_rate": \d', results.read_bytes()))
+def _holds(results: Path, pattern: bytes) -> bool:
+    return results.is_file() and bool(re.search(pattern, results.read_bytes()))
 
 
 def _logs_of(folder: Path, earlier: list[Path]) -> list[Path]:

@@ -28,8 +28,15 @@ from otfs_torch._tensors import complex_dtype, real_dtype
 from otfs_torch._yaml import overridden, plain_key, read_yaml
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
+from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
 from otfs_torch.channel.ranges import Range, between, check_range, ends, varies
+from otfs_torch.experiments.antennas import (
+    antennas_of,
+    plain_correlation,
+    settled_antennas,
+    users_of,
+)
 from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.masks import Mask
 from otfs_torch.experiments.sweeps.swept import checked_sweep, with_files_located, without_keys
@@ -43,6 +50,7 @@ FORMAT_VERSION = 1
 TARGET_FER = 0.1
 _BYTES_PER_SAMPLE = 16
 _CELLS_PER_BLOCK = 2**14
+_UNCORRELATED = "low"
 
 
 @dataclass(frozen=True)
@@ -117,6 +125,9 @@ class Sweep:
 class Scenario:
     """The conditions under which links are trained and compared.
 
+    With antennas, the amplifier acts on each sent stream. An array has one back-off and one
+    oscillator for each frame, and each user of an `Uplink` draws its own.
+
     Args:
         grid: the frame.
         channel: what to draw channels from.
@@ -132,6 +143,11 @@ class Scenario:
         name: for titles and run folders.
         description: one line.
         constellation: other points than `order` alone stands for. `order` may then be left out.
+        num_tx: the transmit antennas, each with a stream of its own. An `Uplink` has one for each
+            user.
+        num_rx: the receive antennas. If only one count is given the other is 1, and with neither
+            there is no antenna axis.
+        correlation: between the antennas, as for `ChannelModel.sample_mimo`.
         source: where it was read from, for error messages. It is not a setting.
     """
 
@@ -147,6 +163,9 @@ class Scenario:
     name: str = "scenario"
     description: str = ""
     constellation: Constellation | None = field(default=None, kw_only=True)
+    num_tx: int | None = field(default=None, kw_only=True)
+    num_rx: int | None = field(default=None, kw_only=True)
+    correlation: Any = field(default=_UNCORRELATED, kw_only=True)
     source: str = field(default="scenario", compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -174,6 +193,7 @@ class Scenario:
         object.__setattr__(self, "phase_noise_hz", linewidth)
         if self.mask is not None:
             self.mask.context(self.grid)
+        self._settle_antennas()
         self._warn_of_limits()
 
     def plain_constellation(self) -> Constellation:
@@ -183,8 +203,35 @@ class Scenario:
         return copy.deepcopy(self.constellation)
 
     def constructor_arguments(self) -> dict[str, Any]:
-        """Records leave `constellation` out unless there is one."""
-        return {"constellation": ...} if self.constellation is None else {}
+        """Records leave out these settings while they are unused, or follow from the users."""
+        is_left_out = {
+            "constellation": self.constellation is None,
+            "num_tx": self.num_tx is None or self.is_uplink,
+            "num_rx": self.num_rx is None,
+            "correlation": self.correlation == _UNCORRELATED,
+        }
+        return {name: ... for name in is_left_out if is_left_out[name]}
+
+    @property
+    def is_uplink(self) -> bool:
+        """Whether each stream is a separate user's."""
+        return bool(users_of(self.channel))
+
+    def draw_channel(
+        self,
+        num_frames: int,
+        split: str,
+        generator: torch.Generator | None,
+        dtype: torch.dtype,
+        device: torch.device,
+    ) -> AnyChannel:
+        """The channels of `num_frames` frames of a `split`, between the scenario's antennas."""
+        model = self.channel.for_split(split)
+        options: dict[str, Any] = {"generator": generator, "dtype": dtype, "device": device}
+        if self.num_tx is None:
+            return model.sample(self.grid, num_frames, **options)
+        options |= antennas_of(self)
+        return model.sample_mimo(self.grid, num_frames, correlation=self.correlation, **options)
 
     def draw(
         self,
@@ -206,17 +253,15 @@ class Scenario:
         device = torch.device(device)
         self._check_size(check_count("num_frames", num_frames, 0), num_bits)
         for_channel, for_rest, for_hardware = generators(seed, split, index, 3, device)
-        model = self.channel.for_split(split)
-        channel = model.sample(
-            self.grid, num_frames, generator=for_channel, dtype=dtype, device=device
-        )
+        channel = self.draw_channel(num_frames, split, for_channel, dtype, device)
         draws = Draws(num_frames, for_rest, complex_dtype(dtype), device)
         low, high = snr_range(snr_db)
         noise_var = 10 ** (-(low + (high - low) * draws.uniform()) / 10)
-        offset = (2 * draws.uniform() - 1) * self.max_carrier_offset_hz
-        noise = draws.gaussian(self.grid.num_samples)
+        senders, length = self._senders, self.grid.num_samples
+        offset = (2 * draws.uniform(*senders) - 1) * self.max_carrier_offset_hz
+        noise = draws.gaussian(*([] if self.num_rx is None else [self.num_rx]), length)
         has_phase_noise = ends(self.phase_noise_hz)[1] > 0
-        steps = draws.gaussian(self.grid.num_samples).real * 2**0.5 if has_phase_noise else None
+        steps = draws.gaussian(*senders, length).real * 2**0.5 if has_phase_noise else None
         bits = torch.rand(
             num_frames, num_bits, dtype=torch.float32, device=device, generator=for_rest
         )
@@ -232,8 +277,9 @@ class Scenario:
 
     @property
     def frames_per_block(self) -> int:
-        """How many of `numbered_frames` share one seed. It depends on the grid alone."""
-        return max(1, min(256, _CELLS_PER_BLOCK // self.grid.num_cells))
+        """How many of `numbered_frames` share one seed. Only the grid and the antennas decide."""
+        cells = self.grid.num_cells * max(self.num_tx or 1, self.num_rx or 1)
+        return max(1, min(256, _CELLS_PER_BLOCK // cells))
 
     def numbered_frames(
         self, numbers: range, num_bits: int, snr_db: float | tuple[float, float], **options: Any
@@ -254,20 +300,30 @@ class Scenario:
         return concatenate(blocks)[offset : offset + len(numbers)]
 
     def propagate(self, waveform: Tensor, frames: Frames) -> Tensor:
-        """Sent to received waveform `[B, T]`: amplifier, channel, oscillator errors, then noise."""
+        """Sent to received waveform `[B, T]`: amplifier, channel, oscillator errors, then noise.
+
+        With antennas it is `[B, tx, T]` to `[B, rx, T]`. Users' oscillators act before the channel.
+        """
+        if self.num_tx is not None:
+            expected = [len(frames), self.num_tx, self.grid.num_samples]
+            if list(waveform.shape) != expected:
+                raise ValueError(
+                    f"waveform must have shape {expected} (frame, tx, sample), got "
+                    f"{list(waveform.shape)}"
+                )
         if self.amplifier is not None:
             # A subclass of the amplifier may not take the argument.
-            drawn = {} if frames.backoff_db is None else {"backoff_db": frames.backoff_db}
+            backoff = self._for_antennas(frames.backoff_db)
+            drawn = {} if backoff is None else {"backoff_db": backoff}
             waveform = self.amplifier(waveform, **drawn)
+        if self.is_uplink:
+            waveform = self._oscillate(waveform, frames)
         # The scenario has warned of its limits once, and its own draws need no checking.
         waveform = DDChannel(self.grid, check_values=False)(waveform, frames.channel)
-        if frames.offset_hz is not None:
-            waveform = CarrierOffset(self.grid)(waveform, frames.offset_hz)
-        if frames.phase_steps is not None:
-            waveform = PhaseNoise(self.grid, self.phase_noise_hz)(
-                waveform, steps=frames.phase_steps, linewidth_hz=frames.linewidth_hz
-            )
-        return waveform + (frames.noise_var.sqrt().unsqueeze(-1) * frames.noise).to(waveform.dtype)
+        if not self.is_uplink:
+            waveform = self._oscillate(waveform, frames)
+        deviation = frames.noise_var.sqrt().view(-1, *[1] * (frames.noise.ndim - 1))
+        return waveform + (deviation * frames.noise).to(waveform.dtype)
 
     def with_sweep(self, **changes: Any) -> "Scenario":
         """A copy with some fields of `benchmark` replaced."""
@@ -287,18 +343,53 @@ class Scenario:
         described.get("constellation", {}).pop("order", None)
         return {"format_version": FORMAT_VERSION, **described}
 
+    @property
+    def _senders(self) -> tuple[int, ...]:
+        """The axis of the users, who each draw their own hardware. An array has none."""
+        return (len(users_of(self.channel)),) if self.is_uplink else ()
+
+    def _for_antennas(self, drawn: Tensor | None) -> Tensor | None:
+        """A draw of the hardware, with an axis for the antennas that share it."""
+        is_shared = self.num_tx is not None and not self.is_uplink
+        return drawn.unsqueeze(1) if drawn is not None and is_shared else drawn
+
+    def _oscillate(self, waveform: Tensor, frames: Frames) -> Tensor:
+        if (offset := self._for_antennas(frames.offset_hz)) is not None:
+            waveform = CarrierOffset(self.grid)(waveform, offset)
+        if (steps := self._for_antennas(frames.phase_steps)) is not None:
+            if self.num_tx is not None:
+                steps = steps.expand(waveform.shape)
+            waveform = PhaseNoise(self.grid, self.phase_noise_hz)(
+                waveform, steps=steps, linewidth_hz=self._for_antennas(frames.linewidth_hz)
+            )
+        return waveform
+
+    def _settle_antennas(self) -> None:
+        num_tx, num_rx = settled_antennas(self.num_tx, self.num_rx, self.channel)
+        object.__setattr__(self, "num_tx", num_tx)
+        object.__setattr__(self, "num_rx", num_rx)
+        given = _UNCORRELATED if self.correlation is None else self.correlation
+        object.__setattr__(self, "correlation", plain_correlation(given))
+        if self.correlation == _UNCORRELATED:
+            return
+        if num_tx is None:
+            raise ValueError("correlation needs antennas; give num_tx or num_rx")
+        # Only the model knows which correlations it takes.
+        self.draw_channel(0, "test", torch.Generator(), torch.complex64, torch.device("cpu"))
+
     def _hardware(self, draws: Draws) -> list[Tensor | None]:
         """Each frame's back-off and linewidth, where they are ranges."""
         settings = self.amplifier.backoff_db if self.amplifier else 0.0, self.phase_noise_hz
         if not any(map(varies, settings)):
             return [None, None]
-        pairs = zip(settings, draws.uniform(2).unbind(-1), strict=True)
+        pairs = zip(settings, draws.uniform(*self._senders, 2).unbind(-1), strict=True)
         return [
             between(setting, uniform) if varies(setting) else None for setting, uniform in pairs
         ]
 
     def _check_size(self, num_frames: int, num_bits: int) -> None:
-        frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples
+        antennas = max(self.num_tx or 1, self.num_rx or 1)
+        frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples * antennas
         frame_bytes += 5 * check_count("num_bits", num_bits)
         check_memory(f"{num_frames:,} frames", num_frames * frame_bytes, "draw fewer at a time")
 

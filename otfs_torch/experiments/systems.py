@@ -14,10 +14,12 @@ from otfs_torch._checks import check_type, warn
 from otfs_torch._config import Reader, describe
 from otfs_torch._config.classes import parameters_of
 from otfs_torch._config.describing import with_saved_arguments
-from otfs_torch.channel.descriptions import Channel, check_roll_off
+from otfs_torch.channel.descriptions import check_roll_off
+from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.detectors.bounds import matched_filter_llr
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.estimation.estimators import LMMSEEstimator
+from otfs_torch.experiments.antennas import antennas_of, check_same_antennas
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.paddings import PADDING_KEYS, expecting, on_grid, roll_off_of
 from otfs_torch.experiments.scenarios import Scenario
@@ -70,8 +72,18 @@ class System:
         """The information bits in one frame."""
         return self._ends().num_bits
 
+    @property
+    def num_streams(self) -> int:
+        """Into how many equal runs, one for each stream, the information bits fall.
+
+        It is 1 behind a code that spans the streams.
+        """
+        if self.link.num_tx is None:
+            return 1
+        return self.link.num_tx if self.code is None or self.code.per_stream else 1
+
     def transmit(self, frames: Frames) -> Tensor:
-        """The waveforms `[B, T]` that carry `frames.bits`."""
+        """The waveforms `[B, T]`, or `[B, tx, T]`, that carry `frames.bits`."""
         return self._ends().transmit(frames.bits.to(frames.noise_var.dtype), frames.channel)
 
     def receive(self, received: Tensor, frames: Frames, *, all_layers: bool = False) -> Tensor:
@@ -109,11 +121,11 @@ class System:
         ends = self._ends()
         return ends.decode(llr) if isinstance(ends, CodedLink) else llr
 
-    def channel_for(self, frames: Frames) -> Channel | None:
+    def channel_for(self, frames: Frames) -> AnyChannel | None:
         """The channel that the link is told of."""
         return frames.channel if self.known_channel or self.link.pilot is None else None
 
-    def _told(self, frames: Frames) -> tuple[Channel | None, Tensor | None]:
+    def _told(self, frames: Frames) -> tuple[AnyChannel | None, Tensor | None]:
         return self.channel_for(frames), frames.noise_var if self.known_noise else None
 
     def _ends(self) -> Link | CodedLink:
@@ -126,11 +138,18 @@ class System:
         return matched_filter_llr(operator, constellation, symbols, frames.noise, frames.noise_var)
 
 
+def code_for(scenario: Scenario, code: LDPCCode | None) -> LDPCCode | None:
+    """Separate users cannot share a code block, so in an uplink each gets its own."""
+    if isinstance(code, LDPCCode) and scenario.is_uplink:
+        return dataclasses.replace(code, per_stream=True)
+    return code
+
+
 def with_payload(system: System, scenario: Scenario) -> System:
-    """`system` with the sweep's `information_bits` in place of its code's rate."""
-    bits, code = scenario.benchmark.information_bits, system.code
+    """`system` with `code_for` the scenario, and the sweep's `information_bits` for its rate."""
+    bits, code = scenario.benchmark.information_bits, code_for(scenario, system.code)
     if bits is None or code is None:
-        return system
+        return system if code is system.code else dataclasses.replace(system, code=code)
     if code.information_bits not in (None, bits):
         raise ValueError(
             f"its code has information_bits={code.information_bits}, and "
@@ -175,7 +194,7 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
     `model` names a model whose parts to start from. A part that `settings` also names is built
     anew, and takes the model's weights that it shares. The pilot, and a constellation that the
     scenario names, are the scenario's unless the model's have weights. Unless the pilot names a
-    `roll_off`, it expects the channel's.
+    `roll_off`, it expects the channel's. The antennas are the scenario's, whatever the model's are.
     """
     settings = dict(settings)
     source = settings.pop("model", None)
@@ -218,10 +237,13 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
             warn(str(reader.at("model").error(lost)))
     if mask is not None and "precoder" not in arguments and defaults.get("precoder") is None:
         defaults["precoder"] = reader.call(mask.plain_precoder, scenario.grid)
-    parts = {**defaults, **arguments}
+    of_antennas = ("num_tx", "num_rx")
+    defaults = {name: part for name, part in defaults.items() if name not in of_antennas}
+    parts = {**defaults, **antennas_of(scenario), **arguments}
     if isinstance(pilot := parts["pilot"], Pilot) and not pilot.roll_off:
         parts["pilot"] = expecting(pilot, roll_off_of(scenario.channel))
     link = reader.call(Link, **parts)
+    reader.call(check_same_antennas, link, scenario)
     if model is not None:
         _copy_shared_weights(model, link, reader.at("model"))
     return link

@@ -9,7 +9,8 @@ from torch import Tensor
 from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
 from otfs_torch._tensors import complex_dtype
-from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.mimo import AnyChannel
+from otfs_torch.experiments.antennas import check_same_antennas
 from otfs_torch.experiments.frames import generators
 from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
@@ -43,7 +44,8 @@ class TransmitterReport:
     """The result of `measure_transmitter`. Without a mask, the last two are None.
 
     Attributes:
-        papr_db: `[frames]`, at the amplifier's input; see `spectrum.papr_db`.
+        papr_db: `[frames]`, at the amplifier's input; see `spectrum.papr_db`. With antennas, each
+            one's frame counts as a frame.
         papr99_db: its 99th percentile.
         out_of_band_db: the share of the radiated power in the mask's `out_of_band` bands. It is
             exact without an amplifier, and measured on the frames behind one.
@@ -156,19 +158,21 @@ def link_psd(link: Link, scenario: Scenario, dac: DAC | None = None) -> Spectrum
 def sent_frames(
     link: Link, scenario: Scenario, frames: int, seed: int = 0, split: str = "test"
 ) -> Iterator[Tensor]:
-    """Seeded waveforms, some `[B, T]` at a time."""
+    """Seeded waveforms, some `[B, T]` at a time. Each antenna's frame counts as one of them."""
     scenario = _for_link(link, scenario)
-    size = max(1, _SAMPLES_AT_ONCE // link.grid.num_samples)
+    antennas = link.num_tx or 1
+    size = max(1, _SAMPLES_AT_ONCE // (link.grid.num_samples * antennas)) * antennas
     for start in range(0, check_count("frames", frames), size):
-        drawn = draw_input(link, scenario, min(size, frames - start), seed, split, (start,))
+        count = min(size, frames - start)
+        drawn = draw_input(link, scenario, -(-count // antennas), seed, split, (start,))
         with torch.no_grad():
             sent = link.transmit(*drawn)
-        yield sent
+        yield sent.flatten(0, -2)[:count]
 
 
 def draw_input(
     link: Link, scenario: Scenario, frames: int, seed: int, split: str, index: tuple[int, ...]
-) -> tuple[Tensor, Channel | None]:
+) -> tuple[Tensor, AnyChannel | None]:
     """Seeded arguments for `link.transmit`, on the link's device.
 
     Only training draws there. Other frames come from the CPU, so that a limit that held in
@@ -182,13 +186,8 @@ def draw_input(
     bits = bits.to(like.device)
     if link.precoder is None or not link.precoder.needs_channel:
         return bits, None
-    channel = scenario.channel.for_split(split).sample(
-        link.grid,
-        frames,
-        generator=for_channel,
-        dtype=complex_dtype(like.dtype),
-        device=source,
-    )
+    check_same_antennas(link, scenario)
+    channel = scenario.draw_channel(frames, split, for_channel, complex_dtype(like.dtype), source)
     return bits, channel.to(like.device)
 
 

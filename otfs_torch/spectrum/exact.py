@@ -12,6 +12,7 @@ from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
 from otfs_torch._tensors import power, tones
 from otfs_torch.channel.descriptions import Channel
+from otfs_torch.modem.antennas import AntennaLayout
 from otfs_torch.modem.symbol_map import SymbolMap
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.spectrum.dac import DAC
@@ -33,7 +34,8 @@ def exact_psd(
 
     With w_k the waveform of symbol k alone, `S(f) = Σ_k |Σ_t w_k[t]·exp(−j2πft/fs)|² / (T·fs)`. It
     holds between the bins, and has gradients to the precoder and the pulse. A pilot counts as in
-    the periodogram of one frame. It is computed in float64, and resolves about 150 dB.
+    the periodogram of one frame. It is computed in float64, and resolves about 150 dB. With
+    antennas it is the mean of their spectra.
 
     Args:
         transmitter: a `Link`, or a `Precoder` with the rectangular pulse.
@@ -92,16 +94,17 @@ def _autocorrelation(transmitter: Any, channel: Channel | None) -> Tensor:
         symbols, send = precoder.symbol_map(_DTYPE), partial(functional.add_prefix, grid=grid)
     else:
         layout = transmitter.layout(_DTYPE, channel)
-        symbols, send = layout.symbols, layout.send
+        single = layout.single if isinstance(layout, AntennaLayout) else layout
+        symbols, send = single.symbols, single.send
     by_blocks = symbols.num_blocks > 2 and grid.padding != "rcp"
     pieces = (_block_responses if by_blocks else _responses)(symbols, send, device)
     correlation = _summed_correlation(pieces)
     if is_precoder or transmitter.pilot is None:
         return correlation
-    pilot = send(layout.pilot_body())
+    pilot = layout.send(layout.pilot_body()).reshape(-1, grid.num_samples)
     missing = grid.num_samples - len(correlation)
     data = layout.data_gain**2 * pad(correlation, (0, missing))
-    return data + _summed_correlation(iter([pilot]))
+    return data + _summed_correlation(iter([pilot])) / len(pilot)
 
 
 def _unit_vectors(size: int, length: int, device: torch.device) -> Iterator[Tensor]:

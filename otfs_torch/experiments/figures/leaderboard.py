@@ -31,7 +31,7 @@ def leaderboard_markdown(boards: Sequence[Results]) -> str:
     for results in _unswept(boards):
         description = results.scenario["description"]
         parts += [f"### {results_title(results)}", description and f"{description}."]
-        parts += [_systems_table(results), _target_table(results)]
+        parts += [_systems_table(results), _users_table(results), _target_table(results)]
         # Unescaped, the mark would start a list.
         parts += [f"\\{REFERENCE_NOTE}."] * bool(results.references)
         parts += [*results.notes(), _paired_table(results)]
@@ -62,6 +62,16 @@ def _systems_table(results: Results) -> str:
             ]
         )
     return _markdown(rows)
+
+
+def _users_table(results: Results) -> str:
+    """Each user's BER at the highest SNR. Empty for one array, whose streams fare alike."""
+    if not results.has_streams or not results.scenario["channel"].get("users"):
+        return ""
+    last = [curve[-1] for curve in results.curves().values()]
+    users = [f"User {user}" for user in range(len(last[0].streams or ()))]
+    rows = [[f"At {last[0].snr_db:g} dB", *users], ["---", *["--:"] * len(users)]]
+    return _markdown(rows + [[p.system, *map(markdown_ber, p.streams or ())] for p in last])
 
 
 def _target_table(results: Results) -> str:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from otfs_torch import functional
 from otfs_torch._checks import check_count, check_finite, check_signal, check_type
-from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel
 from otfs_torch.channel.response import to_taps
 from otfs_torch.experiments.figures.plots import new_axes
 from otfs_torch.grid import Grid
@@ -89,25 +89,51 @@ def plot_basis_waveform(grid: Grid, delay: int, doppler: int, ax: Axes | None = 
     return plot_waveform(functional.modulate(dd, grid), grid, ax)
 
 
-def plot_dd_response(channel: Channel, grid: Grid, ax: Axes | None = None) -> Axes:
+def plot_dd_response(
+    channel: AnyChannel,
+    grid: Grid,
+    ax: Axes | None = None,
+    *,
+    rx: int | None = None,
+    tx: int | None = None,
+) -> Axes:
     """The power in dB that one channel spreads from one DD cell, over delay and Doppler shift.
 
-    The channel's batch shape must be empty or `[1]`.
+    The channel's batch shape must be empty or `[1]`. Of a `MIMOChannel`, `rx` and `tx` choose
+    antennas, counted from 0, and the power is the mean over those that are left open.
     """
     if channel.batch_shape.numel() != 1:
         raise ValueError(
             f"channel must be one channel, got batch shape {list(channel.batch_shape)}"
         )
+    antennas = (
+        (channel.num_rx, channel.num_tx) if isinstance(channel, MIMOChannel) else (None, None)
+    )
+    chosen = tuple(
+        slice(None) if index is None else slice(check_antenna(name, index, count), index + 1)
+        for name, index, count in zip(("rx", "tx"), (rx, tx), antennas, strict=True)
+    )
     # From the taps, since a received grid would fold the delays that are longer than a symbol.
     found = to_taps(channel, grid)
     check_signal("taps", found.taps, (grid.num_samples, None), "sample, lag")
-    over_time = found.taps.flatten(0, -2)[-grid.num_doppler * grid.symbol_period :]
+    pairs = found.taps.reshape(*(count or 1 for count in antennas), *found.taps.shape[-2:])[chosen]
+    over_time = pairs.flatten(0, 1)[:, -grid.num_doppler * grid.symbol_period :]
     shifts = np.arange(grid.num_doppler) - grid.num_doppler // 2
-    response = np.fft.fft(over_time.numpy(force=True), axis=0, norm="forward")[shifts].T
+    spread = np.fft.fft(over_time.numpy(force=True), axis=1, norm="forward")[:, shifts]
+    response = np.hypot.reduce(np.abs(spread), 0).T / len(spread) ** 0.5
     before = max(0, found.first_lag) + 1
     after = max(0, grid.pad_length + 1 - found.first_lag - len(response)) + 1
     padded = np.pad(response, ((before, after), (0, 0)))
     return _plot_delay_doppler(padded, grid, (found.first_lag - before, int(shifts[0])), ax)
+
+
+def check_antenna(name: str, index: int, count: int | None) -> int:
+    """`index`, if it is that of one of `count` antennas."""
+    if count is None:
+        raise ValueError(f"{name} chooses an antenna, and there is no antenna axis")
+    if check_count(name, index, 0) >= count:
+        raise ValueError(f"{name} counts {count} antennas from 0 to {count - 1}, got {index}")
+    return index
 
 
 def _plot_delay_doppler(

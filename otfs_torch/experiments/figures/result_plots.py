@@ -14,6 +14,7 @@ from otfs_torch._yaml import plain_key
 from otfs_torch.experiments.figures.curves import column_label, draw_curves, legend_entries
 from otfs_torch.experiments.figures.panels import EBN0, SNR, SYSTEM, Group, arrange
 from otfs_torch.experiments.figures.plots import add_legend, plot_error_rates, results_title
+from otfs_torch.experiments.run_files import STREAMS_PICTURE
 from otfs_torch.experiments.sweeps import swept
 from otfs_torch.experiments.sweeps.columns import NUMERIC_COLUMNS, PAPR_COLUMN, cell
 from otfs_torch.experiments.sweeps.overriding import system_and_setting
@@ -137,6 +138,14 @@ def default_figures(results: Results) -> Iterator[tuple[str, Any]]:
             yield f"{rate}.png", plot_results(results, y=rate)
         except TooManyPanelsError as error:
             warn(f"{rate}.png is left to `otfs-torch plot`, since {error}")
+    if results.has_streams:
+        try:
+            yield (
+                STREAMS_PICTURE,
+                plot_results(results.by_stream(), *find_axes(results, None, "ber")),
+            )
+        except TooManyPanelsError as error:
+            warn(f"{STREAMS_PICTURE} is left to `otfs-torch plot --by-stream`, since {error}")
 
 
 def _chosen_points(

@@ -19,6 +19,8 @@ from otfs_torch.experiments.sweeps.building import SystemLike, build_systems
 from otfs_torch.experiments.sweeps.titles import scenario_title
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import Link
+from otfs_torch.modem.antennas import AntennaLayout
+from otfs_torch.modem.layout import Layout
 
 _Panels = dict[str, Callable[..., Axes]]
 
@@ -31,6 +33,8 @@ def plot_stages(
     seed: int = 0,
     basis: tuple[int, int] | None = None,
     response: bool = False,
+    tx: int | None = None,
+    rx: int | None = None,
 ) -> Figure:
     """A figure of one frame: its grids and waveform as sent and as received, and its symbols.
 
@@ -42,8 +46,12 @@ def plot_stages(
         basis: a cell whose waveform to draw as well: (delay, Doppler) for OTFS, and for another
             waveform the row and the column of its own cells.
         response: draw the channel's DD response as well.
+        tx: with antennas, the stream or user whose frame and symbols to draw; 0 by default.
+        rx: with antennas, the one whose received frame to draw; 0 by default.
     """
     scenario = load_scenario(scenario)
+    stream = 0 if tx is None else pictures.check_antenna("tx", tx, scenario.num_tx)
+    antenna = 0 if rx is None else pictures.check_antenna("rx", rx, scenario.num_rx)
     chosen = build_systems(scenario, {"shown": _uncoded({} if system is None else system)})["shown"]
     snr_db = scenario.benchmark.snr_db[-1] if snr_db is None else snr_db
     link, grid = chosen.link, chosen.link.grid
@@ -54,27 +62,40 @@ def plot_stages(
         sent = chosen.transmit(frames)
         received = scenario.propagate(sent, frames)
         llr = chosen.receive(received, frames)
+        layout = _of_one_antenna(link.operator(frames.channel, received.dtype).layout)
+        sent, received = (
+            each.reshape(-1, 1, grid.num_samples)[index]
+            for each, index in ((sent, stream), (received, antenna))
+        )
+        llr, bits = (each.reshape(link.num_tx or 1, 1, -1)[stream] for each in (llr, frames.bits))
         panels = _grid_panels("sent", sent, link) | _grid_panels("received", received, link, -1)
-        operator = link.operator(frames.channel, received.dtype)
-        before = operator.symbols.adjoint(operator.layout.collect(received))
+        before = layout.symbols.adjoint(layout.collect(received))
         after = link.constellation.soft_symbols(llr)[0]
-    errors = int(((llr > 0) != frames.bits).sum())
+    errors = int(((llr > 0) != bits).sum())
     points = partial(pictures.plot_constellation, constellation=link.constellation)
     panels["before detection"] = partial(points, before)
-    panels[f"after detection: {errors:,} of {link.num_bits:,} bits wrong"] = partial(points, after)
+    panels[f"after detection: {errors:,} of {bits.numel():,} bits wrong"] = partial(points, after)
     if response:
-        panels["channel's DD response"] = partial(pictures.plot_dd_response, frames.channel, grid)
+        pair = {} if link.num_tx is None else {"rx": antenna, "tx": stream}
+        draw = partial(pictures.plot_dd_response, frames.channel, grid, **pair)
+        panels["channel's DD response"] = draw
     if basis is not None:
         title = f"basis waveform of cell ({basis[0]}, {basis[1]})"
         panels[title] = _basis_panel(link, *basis)
     name = scenario_title(scenario.settings())
-    return _figure(panels, f"{name}: one {link.waveform_name.upper()} frame at {snr_db:g} dB")
+    title = f"{name}: one {link.waveform_name.upper()} frame at {snr_db:g} dB"
+    if link.num_tx is not None:
+        title += (
+            f", from {'user' if scenario.is_uplink else 'stream'} {stream} to antenna {antenna}"
+        )
+        title += f" ({link.num_tx} send, {link.num_rx} receive)"
+    return _figure(panels, title)
 
 
 def _basis_panel(link: Link, row: int, column: int) -> Callable[..., Axes]:
     if link.waveform_name == "otfs":
         return partial(pictures.plot_basis_waveform, link.grid, row, column)
-    layout = link.layout(torch.complex64)
+    layout = _of_one_antenna(link.layout(torch.complex64))
     rows, columns = layout.cell_shape
     if not (0 <= row < rows and 0 <= column < columns):
         raise ValueError(f"the cell must lie on the {rows} × {columns} grid, got ({row}, {column})")
@@ -82,6 +103,10 @@ def _basis_panel(link: Link, row: int, column: int) -> Callable[..., Axes]:
     cells[row, column] = 1
     with torch.no_grad():
         return partial(pictures.plot_waveform, layout.send(layout.from_cells(cells)), link.grid)
+
+
+def _of_one_antenna(layout: Layout) -> Layout:
+    return layout.single if isinstance(layout, AntennaLayout) else layout
 
 
 def _uncoded(system: SystemLike) -> SystemLike:

@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from otfs_torch._checks import check_number
+from otfs_torch.experiments.antennas import antennas_of
 from otfs_torch.experiments.figures.plots import add_legend
 from otfs_torch.experiments.figures.spectrum_plots import plot_papr, plot_spectrum
 from otfs_torch.experiments.scenarios import Scenario
@@ -61,7 +62,8 @@ def tapered_links(scenario: Scenario, papr99_db: float, reserved: int) -> dict[s
     def tapered(shape: str, width: float, depth: float) -> Link:
         window: dict[str, Any] = {"taper_shape": shape, "taper_width": width, "taper_db": depth}
         precoder = SpreadPrecoder(scenario.grid, **given, **window)
-        return Link(scenario.grid, scenario.plain_constellation(), precoder=precoder)
+        constellation = scenario.plain_constellation()
+        return Link(scenario.grid, constellation, precoder=precoder, **antennas_of(scenario))
 
     def excess(link: Link, frames: int) -> float:
         report = measure_transmitter(

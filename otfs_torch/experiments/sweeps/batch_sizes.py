@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import torch
 
+from otfs_torch.experiments.antennas import num_pairs
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.rounds import most_frames
 
@@ -42,7 +43,7 @@ class BatchSizes:
 def choose_sizes(
     scenario: Scenario, device: torch.device, batch_size: int | None, processes: int
 ) -> BatchSizes:
-    cells, sweep = scenario.grid.num_cells, scenario.benchmark
+    cells, sweep = _cells(scenario), scenario.benchmark
     if batch_size is not None:
         first = largest = batch_size
     elif device.type == "cpu":
@@ -54,8 +55,13 @@ def choose_sizes(
     return BatchSizes(first * processes, largest * processes, most_frames(sweep))
 
 
+def _cells(scenario: Scenario) -> int:
+    """The channel's taps take most of a frame's memory, and each pair of antennas has its own."""
+    return scenario.grid.num_cells * num_pairs(scenario)
+
+
 def _cpu_frames(scenario: Scenario) -> int:
-    cells = scenario.grid.num_cells
+    cells = _cells(scenario)
     if _LANES * cells > _MOST_CPU_CELLS:
         return max(1, _CPU_CELLS // cells)
     # Tiny grids have short blocks, and a batch of more than eight would pass the first round.

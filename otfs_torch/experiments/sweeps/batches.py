@@ -44,7 +44,7 @@ class BatchRunner:
         self._fitting: dict[str, int] = {}
 
     def run(self, batch: Batch, *, beside_threads: bool = False) -> Tensor:
-        """`[NUM_FIGURES, frames]` on the CPU. `beside_threads` says that others run meanwhile."""
+        """`[num_figures, frames]` on the CPU. `beside_threads` says that others run meanwhile."""
         # Threads share the global generators, and would reseed them in each other's batches.
         if not beside_threads:
             _seed_global_generators(self.scenario.benchmark.seed, batch.frames.start)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_type
 from otfs_torch._config import Reader
+from otfs_torch.experiments.antennas import check_same_antennas
 from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.runs import (
     seeded,
@@ -41,6 +42,7 @@ def build_systems(
             settings = system if isinstance(system, Mapping) else {"detector": system}
             with seeded(scenario.benchmark.seed):
                 system = build_system(scenario, settings, reader.at(name))
+        check_same_antennas(system.link, scenario, repr(name))
         padded = on_grid(scenario, system.link.grid, repr(name), system.roll_off)
         system = reader.at(name).call(with_payload, system, scenario)
         reader.at(name).call(rehearse, name, system, scenario, device)

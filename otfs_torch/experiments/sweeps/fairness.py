@@ -10,7 +10,9 @@ from otfs_torch._config import describe
 from otfs_torch._tensors import power
 from otfs_torch.channel.descriptions import Channel, Paths
 from otfs_torch.channel.limits import warn_of_grid_limits
+from otfs_torch.channel.mimo import pairs_of
 from otfs_torch.channel.response import build_response
+from otfs_torch.experiments.antennas import num_pairs
 from otfs_torch.experiments.paddings import on_grid, roll_off_of
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.systems import System
@@ -98,10 +100,10 @@ def warn_of_pilot(name: str, link: Link, padded: Scenario) -> None:
 
 def _warn_of_floors(scenario: Scenario, links: list[Link]) -> None:
     grid, sweep = scenario.grid, scenario.benchmark
-    count = max(1, _SAMPLES_TO_PROBE // grid.num_samples)
+    count = max(1, _SAMPLES_TO_PROBE // (grid.num_samples * num_pairs(scenario)))
     frames = scenario.draw(count, 1, sweep.snr_db[-1], seed=sweep.seed, split=sweep.split)
     warn_of_grid_limits(frames.channel, grid, frames.noise_var)
-    if any(map(_fills_band, links)) and _has_fractional_delays(frames.channel, grid, count):
+    if any(map(_fills_band, links)) and _has_fractional_delays(pairs_of(frames.channel), grid):
         warn(
             "the signal fills the whole sampled band, whose edge fractional delays weaken; OFDM's "
             "edge subcarriers then set an error floor that a real carrier does not have. Leave "
@@ -115,11 +117,11 @@ def _fills_band(link: Link) -> bool:
     return not isinstance(mask, Tensor) or bool(mask[len(mask) // 2])
 
 
-def _has_fractional_delays(channel: Channel, grid: Grid, count: int) -> bool:
+def _has_fractional_delays(channel: Channel, grid: Grid) -> bool:
     if isinstance(channel, Paths):
         return bool((channel.delay != channel.delay.round()).any())
     # Taps do not state their delays, but a sinc starts before lag 0 or dips at the edge.
-    response = build_response(channel, grid, (count,), torch.complex64)
+    response = build_response(channel, grid, channel.batch_shape, torch.complex64)
     middle = torch.tensor([grid.num_samples // 2])
     lags, gains = response.taps_at(middle)
     is_early = (power(gains[..., 0]) * (lags < 0)).sum() > _TOLERATED_LEAK * power(gains).sum()

@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 
 from otfs_torch._tensors import power
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.response import build_response, to_taps
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.metrics import cross_entropy
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.points import Point
 from otfs_torch.experiments.systems import System
+from otfs_torch.grid import Grid
 from otfs_torch.link_parts import estimates_channel
 
 _COUNTS = ("bit_errors", "symbol_errors", "raw_bits", "raw_errors")
@@ -24,14 +26,21 @@ _SUMS = (
     "seconds",
     "raw_predicted_errors",
 )
-NUM_FIGURES = len(_COUNTS) + len(_SUMS)
+_FIGURES = len(_COUNTS) + len(_SUMS)
+
+
+def num_figures(scenario: Scenario) -> int:
+    """Those of a whole frame, and then those of each of its streams if it has several."""
+    streams = scenario.num_tx or 1
+    return _FIGURES * (1 + streams if streams > 1 else 1)
 
 
 def empty_point(name: str, system: System, snr_db: float) -> Point:
-    link = system.link
-    sizes = system.num_bits, _symbol_width(system), link.grid.num_samples
-    rate = None if system.code is None else system.num_bits / link.num_bits
-    return Point(name, snr_db, *sizes, link.pilot_overhead, code_rate=rate)
+    link, bits, streams = system.link, system.num_bits, system.num_streams
+    sizes = _symbol_width(system), link.grid.num_samples, link.pilot_overhead
+    rate = None if system.code is None else bits / link.num_bits
+    parts = [Point(name, snr_db, bits // streams, *sizes, code_rate=rate) for _ in range(streams)]
+    return Point(name, snr_db, bits, *sizes, code_rate=rate, streams=parts if streams > 1 else None)
 
 
 def measure(
@@ -42,7 +51,7 @@ def measure(
     nmse_frames: int,
     clock: Callable[[torch.device], float],
 ) -> Tensor:
-    """`[NUM_FIGURES, B]` in float64, which holds any frame's counts exactly.
+    """`[num_figures, B]` in float64, which holds any frame's counts exactly.
 
     Only the first `nmse_frames` count towards the error of the channel's estimate.
     """
@@ -58,7 +67,9 @@ def measure(
     # A refiner's own estimate stays inside its detector, and the estimator's is not the one used.
     refines = estimates_channel(system.link.detector)
     estimates = not (system.bound or refines) and system.channel_for(frames) is None
-    zeros = torch.zeros_like(frames.noise_var)
+    # Each term is `[B, n]` and goes stream by stream, so a run of it adds up to a stream's figure.
+    streams, link = system.link.num_tx or 1, system.link
+    zeros = frames.noise_var.new_zeros(len(frames), streams)
     energies = [zeros, zeros]
     if estimates and nmse_frames > 0:
         sample = slice(nmse_frames)
@@ -66,26 +77,38 @@ def measure(
         energies = [torch.cat([energy, zeros[nmse_frames:]]) for energy in found]
     raw_bits = raw_errors = raw_predicted = zeros
     if passes is not None:
-        raw_bits = zeros.double() + system.link.num_bits
-        raw_errors = ((passes[0] > 0) != system.encode(frames.bits)).sum(-1)
-        raw_predicted = _predicted_errors(passes[0])
-    figures = [
-        wrong.sum(-1),
-        wrong.unflatten(-1, (-1, _symbol_width(system))).any(-1).sum(-1),
+        raw_bits = zeros.double() + link.num_bits // streams
+        raw_errors = (passes[0] > 0) != system.encode(frames.bits)
+        raw_predicted = _error_chances(passes[0])
+    terms = [
+        wrong,
+        wrong.unflatten(-1, (-1, _symbol_width(system))).any(-1),
         raw_bits,
         raw_errors,
-        _predicted_errors(llr),
-        cross_entropy(llr.clamp(-1e30, 1e30), frames.bits).sum(-1, dtype=torch.float64),
-        power(sent).sum(-1),
+        _error_chances(llr),
+        cross_entropy(llr.clamp(-1e30, 1e30), frames.bits).double(),
+        power(sent).flatten(1),
         *energies,
-        zeros + seconds / len(frames),
+        zeros + seconds / len(frames) / streams,
         raw_predicted,
     ]
-    return torch.stack([figure.double() for figure in figures])
+    figures = torch.stack([term.sum(-1).double() for term in terms])
+    if system.num_streams == 1:
+        return torch.nn.functional.pad(figures, (0, 0, 0, num_figures(scenario) - len(figures)))
+    apart = [term.unflatten(-1, (streams, -1)).sum(-1).double().mT for term in terms]
+    return torch.cat([figures, torch.stack(apart, 1).flatten(0, 1)])
 
 
 def tally(points: Mapping[str, Point], figures: Tensor) -> None:
-    """Add `figures` `[systems, NUM_FIGURES, frames]` to the systems' points."""
+    """Add `figures` `[systems, num_figures, frames]` to the systems' points and their streams."""
+    whole, *streams = figures.split(_FIGURES, 1)
+    _add(points, whole)
+    rows = [row for row, point in enumerate(points.values()) if point.streams]
+    for stream, own in enumerate(streams if rows else []):
+        _add({name: p.streams[stream] for name, p in points.items() if p.streams}, own[rows])
+
+
+def _add(points: Mapping[str, Point], figures: Tensor) -> None:
     errors = figures[:, 0].long()
     totals, products = errors.sum(-1).tolist(), (errors @ errors.mT).tolist()
     for row, point in enumerate(points.values()):
@@ -101,8 +124,8 @@ def tally(points: Mapping[str, Point], figures: Tensor) -> None:
             point.paired[rival] = tuple(old + new for old, new in zip(before, sums, strict=True))
 
 
-def _predicted_errors(llr: Tensor) -> Tensor:
-    return torch.sigmoid(-llr.abs().float()).sum(-1)
+def _error_chances(llr: Tensor) -> Tensor:
+    return torch.sigmoid(-llr.abs().float())
 
 
 def _symbol_width(system: System) -> int:
@@ -113,23 +136,33 @@ def _symbol_width(system: System) -> int:
 def _estimate_energies(
     system: System, sent: Tensor, received: Tensor, frames: Frames
 ) -> tuple[Tensor, Tensor]:
+    """Σ|ĝ − g|² and Σ|g|², each `[B, streams]`."""
     link = system.link
     found = link.estimate_channel(received, frames.noise_var if system.known_noise else None)
     if link.precoder is not None:
         # Outside the mask the channel can be neither seen nor of any harm.
-        echo, guess = (
-            build_response(channel, link.grid, sent.shape[:1], sent.dtype).forward(sent)
-            for channel in (frames.channel, found.channel)
-        )
-        return power(guess - echo).sum(-1), power(echo).sum(-1)
-    true, estimate = to_taps(frames.channel, link.grid), to_taps(found.channel, link.grid)
-    first = min(true.first_lag, estimate.first_lag)
-    stop = max(taps.first_lag + taps.taps.shape[-1] for taps in (true, estimate))
-    aligned = [
-        torch.nn.functional.pad(
-            taps.taps, (taps.first_lag - first, stop - taps.first_lag - taps.taps.shape[-1])
-        )
-        for taps in (true, estimate)
-    ]
-    error = power(aligned[1] - aligned[0]).sum((-2, -1))
-    return error, power(aligned[0]).sum((-2, -1)).expand(error.shape)
+        echo, guess = (_echoes(each, sent, link.grid) for each in (frames.channel, found.channel))
+        error, energy = power(guess - echo).sum(-1), power(echo).sum(-1)
+    else:
+        true, estimate = to_taps(frames.channel, link.grid), to_taps(found.channel, link.grid)
+        first = min(true.first_lag, estimate.first_lag)
+        stop = max(taps.first_lag + taps.taps.shape[-1] for taps in (true, estimate))
+        aligned = [
+            torch.nn.functional.pad(
+                taps.taps, (taps.first_lag - first, stop - taps.first_lag - taps.taps.shape[-1])
+            )
+            for taps in (true, estimate)
+        ]
+        error = power(aligned[1] - aligned[0]).sum((-2, -1))
+        energy = power(aligned[0]).sum((-2, -1)).expand(error.shape)
+    if link.num_tx is None:
+        return error.unsqueeze(-1), energy.unsqueeze(-1)
+    return error.sum(-2), energy.sum(-2)
+
+
+def _echoes(channel: AnyChannel, sent: Tensor, grid: Grid) -> Tensor:
+    """What each pair of antennas makes of its stream: `[B, rx, tx, T]`, or `[B, T]` without."""
+    if isinstance(channel, MIMOChannel):
+        sent = sent.unsqueeze(1).expand(-1, channel.num_rx, -1, -1)
+    response = build_response(pairs_of(channel), grid, sent.shape[:-1], sent.dtype)
+    return response.forward(sent.flatten(0, -2)).reshape(sent.shape)

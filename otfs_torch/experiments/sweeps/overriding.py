@@ -72,6 +72,8 @@ def scenario_at(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
     if "benchmark" in settings:
         changed = reader.at("benchmark").build(Sweep, settings.pop("benchmark"))
         parts["benchmark"] = dataclasses.replace(changed, systems=scenario.benchmark.systems)
+    if scenario.is_uplink:
+        parts["num_tx"] = None  # It follows from the users, who may change.
     kept = {name: part for name, part in parts.items() if name not in settings}
     found = reader.build(Scenario, settings, **kept)
     if "order" in values and found.constellation is not None:

@@ -30,7 +30,7 @@ class Point:
         energy: of the sent waveforms, with prefixes and pilots.
         estimate_error: Σ|ĝ − g|² of the channel estimate, over a sample of the frames.
         channel_energy: Σ|g|² over the same frames.
-        seconds: spent in the receiver.
+        seconds: spent in the receiver. Streams have equal shares of it.
         paired: for each other system's `label`, `[Σa, Σb, Σa², Σb², Σab]` of the bit errors of this
             one (a) and that one (b), over the frames that both ran.
         code_rate: of the channel code, if there is one. Bits are then information bits.
@@ -40,6 +40,8 @@ class Point:
         lost: which frames had an error, one bit each in Base64; see `lost_frames`.
         swept: by dotted key, the swept values that apply to this system, or None if none does.
         papr99_db: the 99th percentile of the sent frames' PAPR, if the benchmark measured it.
+        streams: with several streams or users, a point for each, over the same frames. It is None
+            behind a code that spans them. See `Results.by_stream`.
     """
 
     system: str
@@ -68,6 +70,7 @@ class Point:
     lost: str | None = field(default=None, repr=False)
     swept: dict[str, Any] | None = None
     papr99_db: float | None = None
+    streams: "list[Point] | None" = field(default=None, repr=False)
 
     @property
     def label(self) -> str:
@@ -185,6 +188,17 @@ def is_consistent(point: Point) -> bool:
         and point.bit_errors <= point.squared_errors <= point.bit_errors * point.largest_burst
         and 0 <= point.raw_errors <= point.raw_bits
         and _flags_agree(point)
+        and _streams_agree(point)
+    )
+
+
+def _streams_agree(point: Point) -> bool:
+    if (streams := point.streams) is None:
+        return True
+    return (
+        all(is_consistent(each) and each.frames == point.frames for each in streams)
+        and sum(each.bits_per_frame for each in streams) == point.bits_per_frame
+        and sum(each.bit_errors for each in streams) == point.bit_errors
     )
 
 

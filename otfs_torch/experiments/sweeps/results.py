@@ -22,14 +22,15 @@ from otfs_torch.experiments.sweeps.columns import as_csv_text, csv_text, row_of
 from otfs_torch.experiments.sweeps.crossings import Crossing, Interval, around, crossing, margin
 from otfs_torch.experiments.sweeps.intervals import paired_ratio
 from otfs_torch.experiments.sweeps.points import Point, is_consistent
+from otfs_torch.experiments.sweeps.streams import STREAM, split_by_stream
 from otfs_torch.experiments.sweeps.tables import printed_ber
 
 __all__ = ["RESULTS_FILE", "Point", "Results", "as_csv_text", "load_results", "printed_ber"]
 
-# Version 2 added `lost` and the raw counts to each point, and version 3 the fields below. Their
-# defaults stand in for earlier versions, and results that use neither are still written as 2.
-_FORMAT_VERSION = 3
-_SINCE_VERSION_3 = ("swept", "papr99_db")
+# Version 2 added `lost` and the raw counts to each point, and later ones the fields below. Their
+# defaults stand in for earlier versions, and results are written as the lowest that holds them.
+_FORMAT_VERSION = 4
+_SINCE_VERSION = {"swept": 3, "papr99_db": 3, "streams": 4}
 _LARGEST_FILE = 2**30
 RESULTS_FILE = "results.json"
 
@@ -75,6 +76,34 @@ class Results:
     def target_fer(self) -> float:
         """The block error rate at which `targets` compares the coded systems."""
         return float(self.scenario.get("benchmark", {}).get("target_fer", TARGET_FER))
+
+    @property
+    def has_streams(self) -> bool:
+        """Whether errors were counted for each of several streams or users."""
+        return any(point.streams for point in self.points)
+
+    def by_stream(self) -> "Results":
+        """The results of each stream or user, as if the key `stream` had been swept from 0.
+
+        So `by_stream().at(stream=2)` is the third user's, with every method of a plain run. Systems
+        whose code spans the streams are left out.
+
+        Example:
+            >>> from otfs_torch.experiments import benchmark
+            >>> results = benchmark("mimo-32x16", {"EP": {}}, snr_db=10, frames=2)
+            >>> results.by_stream().at(stream=1).point("EP", 10).bits
+            4096
+        """
+        if not self.has_streams:
+            raise ValueError(
+                "these results have no errors by stream; it takes num_tx of at least 2, and a "
+                "system that is uncoded or whose code is per_stream"
+            )
+        points, links = split_by_stream(self.points, self.links)
+        scenario = copy.deepcopy(self.scenario)
+        streams = list(range(max(len(point.streams or ()) for point in self.points)))
+        scenario.setdefault("benchmark", {})["sweep"] = {**self.sweep, STREAM: streams}
+        return Results(scenario, self.environment, points, links)
 
     def at(self, values: Mapping[str, Any] | None = None, /, **by_name: Any) -> "Results":
         """The results at one value of some swept settings.
@@ -221,21 +250,26 @@ class Results:
         folder = Path(folder).expanduser()
         folder.mkdir(parents=True, exist_ok=True)
         content = dataclasses.asdict(self)
-        for stored, name in itertools.product(content["points"], _SINCE_VERSION_3):
+        version = 3 if self.sweep else 2
+        parts = [part for stored in content["points"] for part in stored["streams"] or ()]
+        for stored, name in itertools.product(content["points"] + parts, _SINCE_VERSION):
             if stored[name] is None:
                 del stored[name]
-        is_new = any(name in stored for stored in content["points"] for name in _SINCE_VERSION_3)
-        content = {"format_version": _FORMAT_VERSION if is_new or self.sweep else 2, **content}
+            else:
+                version = max(version, _SINCE_VERSION[name])
+        content = {"format_version": version, **content}
+        views = [self, self.by_stream()] if self.has_streams else [self]
         # Derived figures are there for other tools; only the counts are read back.
         content["table"] = [
-            row_of(point, conditions.told(self.links.get(label, {})))
-            for label, curve in self.curves().items()
+            row_of(point, conditions.told(view.links.get(label, {})))
+            for view in views
+            for label, curve in view.curves().items()
             for point in curve
         ]
-        content["targets"] = self.targets()
+        content["targets"] = [row for view in views for row in view.targets()]
         write_atomically(folder / RESULTS_FILE, json.dumps(content, indent=1))
         with unless_locked(folder / "results.csv"):
-            write_atomically(folder / "results.csv", csv_text(content["table"], self.sweep))
+            write_atomically(folder / "results.csv", csv_text(content["table"], views[-1].sweep))
 
     def _label(self, system: str) -> str:
         """The label of the one curve that a system's name, or a label, stands for."""

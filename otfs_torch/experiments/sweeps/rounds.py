@@ -3,8 +3,8 @@
 from otfs_torch.experiments.scenarios import Scenario, Sweep
 from otfs_torch.experiments.sweeps.points import Point
 
-# Frames are seeded in blocks and counted in rounds. Both depend on the grid alone, so neither the
-# batch size nor the number of workers or processes can change a result.
+# Frames are seeded in blocks and counted in rounds. Both depend on the grid and the antennas alone,
+# so neither the batch size nor the number of workers or processes can change a result.
 _BLOCKS_PER_ROUND = 8
 _MOST_BLOCKS_PER_ROUND = 4096
 

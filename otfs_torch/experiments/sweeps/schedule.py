@@ -15,7 +15,7 @@ from otfs_torch.experiments.runs import rank_and_count
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.batch_sizes import choose_sizes
 from otfs_torch.experiments.sweeps.batches import Batch
-from otfs_torch.experiments.sweeps.measuring import NUM_FIGURES
+from otfs_torch.experiments.sweeps.measuring import num_figures
 from otfs_torch.experiments.sweeps.points import Point
 from otfs_torch.experiments.sweeps.rounds import expected_frames, round_end, share_done
 from otfs_torch.experiments.sweeps.workers import Workers
@@ -38,7 +38,7 @@ class _Stream:
     expected: int
     handed_out: int
     gathered: int
-    figures: Tensor = field(default_factory=lambda: _no_figures(0))
+    figures: Tensor
     outcomes: dict[range, Tensor | str] = field(default_factory=dict)
 
 
@@ -64,10 +64,11 @@ class Schedule:
             if point is None or share_done(point, scenario.benchmark) < 1:
                 # A resumed point repeats its last batch whole, to round as an unbroken run does.
                 start = self._sizes.span_of(point.frames if point else 0).start
-                self._streams[key] = _Stream(*key, expected_frames(scenario, point), start, start)
+                expected = expected_frames(scenario, point)
+                self._streams[key] = _Stream(*key, expected, start, start, self._no_figures(0))
 
     def next_round(self, points: Mapping[str, Point], snr_db: float) -> Tensor:
-        """The next frames for the unfinished `points`: `[systems, NUM_FIGURES, frames]`."""
+        """The next frames for the unfinished `points`: `[systems, num_figures, frames]`."""
         start = next(iter(points.values())).frames
         stop = round_end(self._scenario, start)
         self._streams = {
@@ -93,7 +94,7 @@ class Schedule:
     def _own_figures(self, stream: _Stream, stop: int) -> Tensor:
         """From `stream.gathered` to the end of a span, with zeros for other processes' frames."""
         first, end = stream.gathered, self._sizes.span_of(stop - 1).stop
-        figures, position = _no_figures(end - first), first
+        figures, position = self._no_figures(end - first), first
         while position < end:
             span = self._sizes.span_of(position)
             if own := self._share(span):
@@ -145,6 +146,5 @@ class Schedule:
             dist.all_reduce(figures)
         return figures.cpu()
 
-
-def _no_figures(frames: int) -> Tensor:
-    return torch.zeros(NUM_FIGURES, frames, dtype=torch.float64, device="cpu")
+    def _no_figures(self, frames: int) -> Tensor:
+        return torch.zeros(num_figures(self._scenario), frames, dtype=torch.float64, device="cpu")

@@ -10,7 +10,7 @@ _UNNAMED = "scenario"
 
 
 def scenario_title(settings: Mapping[str, Any], swept: Mapping[str, Any] | None = None) -> str:
-    """The scenario's name. Without one, its frame and its channel, unless they are `swept`."""
+    """The scenario's name. Without one, its frame, antennas and channel, unless `swept`."""
     name = str(settings.get("name") or "")
     if name.strip().lower() not in ("", _UNNAMED):
         return name
@@ -18,6 +18,10 @@ def scenario_title(settings: Mapping[str, Any], swept: Mapping[str, Any] | None 
     varied, parts = set(swept or ()), []
     if grid and not varied & {"grid", "grid.num_delay", "grid.num_doppler"}:
         parts.append(f"{grid.get('num_delay')} × {grid.get('num_doppler')} frame")
+    if settings.get("num_rx") and not varied & {"num_tx", "num_rx", "channel", "channel.users"}:
+        users = channel.get("users")
+        senders = f"{len(users)} users" if users else settings.get("num_tx")
+        parts.append(f"{senders} to {settings['num_rx']} antennas")
     if channel and not varied & {"channel", "channel.type", "channel.profile"}:
         profile, kind = channel.get("profile"), str(channel.get("type")).rpartition(":")[2]
         parts.append(profile if isinstance(profile, str) else kind)

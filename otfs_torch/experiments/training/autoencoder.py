@@ -15,12 +15,13 @@ from otfs_torch._checks import check_number, check_type, is_readable, nearest, w
 from otfs_torch._config import describe
 from otfs_torch._config.classes import parameters_of
 from otfs_torch._config.describing import describe_as
+from otfs_torch.experiments.antennas import check_same_antennas
 from otfs_torch.experiments.data import FrameDataModule, ScenarioArgument
 from otfs_torch.experiments.devices import check_device
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.metrics import BitErrorRate, BitwiseMutualInformation, cross_entropy
 from otfs_torch.experiments.scenarios import Scenario, load_scenario
-from otfs_torch.experiments.systems import System
+from otfs_torch.experiments.systems import System, code_for
 from otfs_torch.experiments.training.held_log import HeldLog
 from otfs_torch.experiments.training.limits import Limits
 from otfs_torch.experiments.training.lost_blocks import BlockMetrics, block_loss
@@ -50,7 +51,8 @@ class Autoencoder(lightning.LightningModule):
     `σ(ln(c/t)/w) + 0.05·c/t`. This is a smooth step at the most cross-entropy t that the code can
     correct, and a little of c itself, which keeps the LLRs calibrated. No gradient passes through
     the decoder. Validation decodes, and logs `val_bler` and the information bits' `val_ber`.
-    `val_score` is then `val_bler`, plus less than one block that rises with `val_loss`.
+    `val_score` is then `val_bler`, plus less than one block that rises with `val_loss`. Under a
+    code that is `per_stream`, as in any uplink, each stream counts as a frame.
 
     Limits in dB are met by an augmented Lagrangian that needs no weights from you. Their figures
     are logged as `val_papr99_db` and `val_out_of_band_db`, and `val_score`, by which to pick a
@@ -101,10 +103,11 @@ class Autoencoder(lightning.LightningModule):
         self.scenario = load_scenario(scenario)
         if link.grid != self.scenario.grid:
             raise ValueError(f"the link has {link.grid}, and the scenario {self.scenario.grid}")
+        check_same_antennas(link, self.scenario)
         check_type("known_noise", known_noise, bool)
         if not known_noise and link.pilot is None:
             raise ValueError("known_noise is false, and the link has no pilot to estimate it from")
-        self.code, self.known_noise = code, known_noise
+        self.code, self.known_noise = code_for(self.scenario, code), known_noise
         points = self.scenario.benchmark.snr_db
         snr_db = (points[0], points[-1]) if snr_db is None else snr_db
         self.frames = FrameDataModule(
@@ -200,7 +203,7 @@ class Autoencoder(lightning.LightningModule):
             assert self.blocks is not None
             losses, detected = self._block_losses(frames, all_layers=False)
             llr = self.system.decode(detected[-1])
-            self.blocks.update(losses[-1], llr, frames.bits)
+            self.blocks.update(losses[-1], self._by_stream(llr), self._by_stream(frames.bits))
         self.error_rate.update(llr, frames.bits)
 
     def test_step(self, frames: Frames, batch_idx: int = 0) -> None:
@@ -307,10 +310,15 @@ class Autoencoder(lightning.LightningModule):
         return bits, self.scenario.propagate(self.link.transmit(bits, frames.channel), frames)
 
     def _block_losses(self, frames: Frames, all_layers: bool) -> tuple[Tensor, Tensor]:
-        """The losses `[P, B]` of `System.detect`'s LLRs, and those LLRs."""
+        """The losses `[P, B·streams]` of `System.detect`'s LLRs, and those LLRs."""
         bits, received = self._send(frames)
         llr = self.system.detect(received, frames, all_layers=all_layers)
-        return block_loss(llr, bits, frames.bits.shape[-1] / bits.shape[-1]), llr
+        rate = frames.bits.shape[-1] / bits.shape[-1]
+        return block_loss(self._by_stream(llr), self._by_stream(bits), rate), llr
+
+    def _by_stream(self, values: Tensor) -> Tensor:
+        """`[..., B, n]` with a row for each stream that is decoded on its own."""
+        return values.unflatten(-1, (self.system.num_streams, -1)).flatten(-3, -2)
 
     def _hyperparameters(self) -> dict[str, Any]:
         """Plain data, in which a tensor such as a mask is only named."""

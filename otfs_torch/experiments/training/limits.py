@@ -120,24 +120,34 @@ class Limits(nn.Module):
         """Each figure from fresh frames that are only sent, which is cheap."""
         wants_peaks = "papr99_db" in self.limits
         count = _PROBE_FRAMES if wants_peaks else _FRAMES_WITH_GRADIENT
+        # Each antenna's frame counts as a frame.
+        antennas = link.num_tx or 1
+        count = -(-count // antennas)
         bits, channel = draw_input(link, self.scenario, count, self.seed, "train", index)
         figures = {}
         with torch.set_grad_enabled(channel is not None and torch.is_grad_enabled()):
-            every = link.transmit(bits, channel)
+            every = link.transmit(bits, channel).flatten(0, -2)
+
+        def again(rows: Tensor) -> Tensor:
+            """These rows of `every`, with a gradient."""
+            sent = link.transmit(bits[rows // antennas]).view(len(rows), antennas, -1)
+            return sent[torch.arange(len(rows), device=rows.device), rows % antennas]
+
         peak, mean = peak_and_mean(every.detach(), link.grid)
         highest, worst = peak.topk(_FRAMES_WITH_GRADIENT)
-        sent = link.transmit(bits[worst]) if channel is None else every[worst]
+        sent = again(worst) if channel is None else every[worst]
         if wants_peaks:
             # In an exponential tail, the mean log of the share above the highest of n draws is
             # −ln n − γ, and above the second it is 1 more. So this has no bias.
             tail = decibels(highest[:2] / mean.mean())
-            value = torch.lerp(tail[0], tail[1], math.log(0.01 * count) + np.euler_gamma)
+            value = torch.lerp(tail[0], tail[1], math.log(0.01 * len(every)) + np.euler_gamma)
             # A percentile's gradient comes from one frame. That of the worst few is far steadier.
             worst_peak, worst_mean = peak_and_mean(sent, link.grid)
             smooth = decibels(worst_peak / worst_mean.mean()).mean()
             figures["papr99_db"] = value + smooth - smooth.detach()
         if "out_of_band_db" in self.limits:
-            sent = link.transmit(bits[:_FRAMES_WITH_GRADIENT]) if channel is None else every
+            first = bits[: -(-_FRAMES_WITH_GRADIENT // antennas)]
+            sent = link.transmit(first).flatten(0, -2) if channel is None else every
             amplifier, rate = self.scenario.amplifier, link.grid.sample_rate
             if amplifier is None:
                 spectrum = periodogram(sent, rate, zero_padding=2)
