@@ -13,6 +13,7 @@ from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.path_models import FixedPaths, RandomPaths
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import Response, to_taps
+from otfs_torch.channel.uplink import Uplink, User
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import BussgangDistortion, Distortion, KnownDistortion
 from otfs_torch.detectors.ep import EPDetector
@@ -141,6 +142,8 @@ __all__ = [
     "Taps",
     "ThresholdEstimator",
     "TrainableConstellation",
+    "Uplink",
+    "User",
     "WaterFillingPrecoder",
     "Waveform",
     "Wigner",

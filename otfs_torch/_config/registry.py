@@ -20,6 +20,7 @@ FAMILIES: dict[type, tuple[str, ...]] = {
         "FadingChannel",
         "FixedPaths",
         "RandomPaths",
+        "Uplink",
         "interop.PathsFile",
         "interop.ProfileFile",
         "interop.TapsFile",

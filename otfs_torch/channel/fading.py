@@ -143,6 +143,10 @@ class FadingChannel(ChannelModel):
         return speed_kmh / ((self.wave_speed or LIGHT_SPEED) * 3.6) * carrier
 
     def _draw(self, grid: Grid, draws: Draws) -> Channel:
+        return self.from_draws(grid, draws)
+
+    def from_draws(self, grid: Grid, draws: Draws) -> Channel:
+        """The channel of these random numbers, for a model that holds a `FadingChannel`."""
         if 2 * self._largest_shift_hz > grid.sample_rate:
             raise ValueError(
                 f"a Doppler shift of {self._largest_shift_hz:.4g} Hz cannot be sampled at "
@@ -156,7 +160,7 @@ class FadingChannel(ChannelModel):
             return self._draw_processes(grid, draws)
         gain, share = draws.gaussian(count), draws.jakes(count)
         if self._taps.line_of_sight:
-            gain[:, 0] = gain[:, 0].sgn()
+            gain[:, 0] = draws.rays(gain[:, 0])
             share[:, 0] = _LINE_OF_SIGHT_DOPPLER
         doppler = self._dopplers(share, grid, draws)
         delay, amplitude = self._delays_and_amplitudes(grid, draws)
@@ -184,7 +188,7 @@ class FadingChannel(ChannelModel):
         gain = draws.gaussian(len(share), len(profile.delays)) / math.sqrt(len(share))
         if profile.line_of_sight:
             ray = torch.zeros_like(gain[:, :1])
-            ray[:, 0, 0], gain[..., 0] = gain[:, 0, 0].sgn(), 0
+            ray[:, 0, 0], gain[..., 0] = draws.rays(gain[:, 0, 0]), 0
             gain = torch.cat([gain, ray], 1)
             share = torch.cat([share, draws.constant([_LINE_OF_SIGHT_DOPPLER])])
         frequency = self._dopplers(share, grid, draws) / (grid.num_doppler * grid.symbol_period)

@@ -1,29 +1,31 @@
 """What every source of random channels offers."""
 
-import math
+import functools
+import inspect
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from otfs_torch._checks import check_count, check_memory, check_type
-from otfs_torch._tensors import complex_dtype, constants
+from otfs_torch._checks import check_count, check_type
+from otfs_torch.channel.correlation import CorrelationSetting, correlations
 from otfs_torch.channel.descriptions import Channel, Paths, check_roll_off
-from otfs_torch.channel.ranges import Range, WholeRange, between, ends, varies
+from otfs_torch.channel.draws import ArrayDraws
+from otfs_torch.channel.draws import Draws as Draws
+from otfs_torch.channel.mimo import MIMOChannel, check_antennas
+from otfs_torch.channel.own_draws import as_pairs
 from otfs_torch.grid import Grid
 
 SPLITS = ("train", "validation", "test")
-# A draw, its sorted copy and their order are held at once, each of 8 bytes a number.
-_BYTES_PER_DRAW = 24
 
 
 class ChannelModel(ABC):
     """A source of random channels whose taps on the grid have a mean power of 1 over the ensemble.
 
     A model of your own defines `limits` and `sample`, and draws only from the given `generator`.
-    Benchmarks join its draws, so they must agree in shape, `first_lag` and `basis`.
+    Benchmarks join its draws, so they must agree in shape, `first_lag` and `basis`. It may also
+    define `sample_mimo`, which otherwise draws an array's gains from `sample`.
     """
 
     # Whether `_draw` gives its taps the pulse that `Draws.roll_off` asks for.
@@ -44,16 +46,59 @@ class ChannelModel(ABC):
         With a `roll_off`, these are the same paths, gains included, as a link with that pulse meets
         them. Their taps are not scaled again, so their mean power may differ from 1.
         """
-        check_type("grid", grid, Grid)
-        check_count("num_frames", num_frames, 0)
-        if device is None:
-            device = "cpu" if generator is None else generator.device
-        roll_off = None if roll_off is None else check_roll_off(roll_off)
-        draws = Draws(num_frames, generator, dtype, torch.device(device), roll_off)
-        channel = self._draw(grid, draws)
-        if roll_off is None or (self._shapes_taps and not isinstance(channel, Paths)):
-            return channel
-        return with_roll_off(channel, roll_off, self)
+        draws = checked_draws(grid, num_frames, generator, dtype, device, roll_off)
+        return self._draw_with_pulse(grid, draws)
+
+    def sample_mimo(
+        self,
+        grid: Grid,
+        num_frames: int,
+        *,
+        num_tx: int,
+        num_rx: int,
+        correlation: CorrelationSetting = "low",
+        generator: torch.Generator | None = None,
+        dtype: torch.dtype = torch.complex64,
+        device: torch.device | str | None = None,
+        roll_off: float | None = None,
+    ) -> MIMOChannel:
+        """Draw the channels `[num_frames, num_rx, num_tx]` between two arrays.
+
+        The pairs share delays, Doppler shifts and whatever is drawn from a range. Each has a mean
+        power of 1, and each path's gains have `E[h[a,t]·conj(h[b,u])] = R_tx[t,u]·R_rx[a,b]`. A ray
+        of fixed amplitude keeps it, and crosses each array as a wave with that correlation.
+
+        Args:
+            correlation: `"low"`, `"medium"`, `"medium-a"` or `"high"`, the levels of TS 38.101-4
+                with the base station sending. Or `{"tx": ..., "rx": ...}` with a matrix or a ρ for
+                each end, where `R[i,j] = ρ^(((i−j)/(n−1))²)`; or one ρ for both. Or the matrix of
+                all pairs, in which pair (a, t) has the index `t·num_rx + a`, as in `R_tx ⊗ R_rx`.
+
+        The other arguments are those of `sample`.
+
+        Example:
+            >>> import otfs_torch as ot
+            >>> model, grid = ot.RandomPaths(3, 4, 2), ot.Grid(16, 8, "cp", 4)
+            >>> paths = model.sample_mimo(grid, 5, num_tx=2, num_rx=4, correlation="high").channel
+            >>> paths.gain.shape, paths.delay.shape
+            (torch.Size([5, 4, 2, 3]), torch.Size([5, 1, 1, 3]))
+        """
+        single = checked_draws(grid, num_frames, generator, dtype, device, roll_off)
+        num_tx, num_rx = check_antennas("num_tx", num_tx), check_antennas("num_rx", num_rx)
+        draws = ArrayDraws(
+            num_frames * num_tx * num_rx,
+            generator,
+            dtype,
+            single.device,
+            single.roll_off,
+            num_tx=num_tx,
+            num_rx=num_rx,
+            factors=correlations(correlation, num_tx, num_rx),
+        )
+        if type(self).sample is ChannelModel.sample:
+            return draws.on_antennas(self._draw_with_pulse(grid, draws))
+        pairs = as_pairs(_own_sample(self, grid, draws), draws, type(self).__name__)
+        return draws.on_antennas(pairs)
 
     def for_split(self, split: str) -> "ChannelModel":
         """The source for `"train"`, `"validation"` or `"test"`. Measured data has a part each."""
@@ -63,8 +108,31 @@ class ChannelModel(ABC):
     def limits(self, grid: Grid) -> tuple[float, float]:
         """The largest delay in samples and the largest Doppler shift in bins."""
 
-    def _draw(self, grid: Grid, draws: "Draws") -> Channel:
+    def _draw(self, grid: Grid, draws: Draws) -> Channel:
         raise NotImplementedError(f"{type(self).__name__} must define sample")
+
+    def _draw_with_pulse(self, grid: Grid, draws: Draws) -> Channel:
+        channel = self._draw(grid, draws)
+        if draws.roll_off is None or (self._shapes_taps and not isinstance(channel, Paths)):
+            return channel
+        return with_roll_off(channel, draws.roll_off, self)
+
+
+def checked_draws(
+    grid: Grid,
+    num_frames: int,
+    generator: torch.Generator | None,
+    dtype: torch.dtype,
+    device: torch.device | str | None,
+    roll_off: float | None,
+) -> Draws:
+    """The arguments of `sample`, checked and with their defaults."""
+    check_type("grid", grid, Grid)
+    check_count("num_frames", num_frames, 0)
+    if device is None:
+        device = "cpu" if generator is None else generator.device
+    roll_off = None if roll_off is None else check_roll_off(roll_off)
+    return Draws(num_frames, generator, dtype, torch.device(device), roll_off)
 
 
 def left_out_at_zero(part: object, *names: str) -> dict[str, Any]:
@@ -87,43 +155,18 @@ def with_roll_off(channel: Channel, roll_off: float, source: ChannelModel) -> Pa
     return replace(channel, roll_off=roll_off)
 
 
-@dataclass(frozen=True)
-class Draws:
-    """Random numbers `[num_frames, ...]`. They are the same in either precision."""
-
-    num_frames: int
-    generator: torch.Generator | None
-    dtype: torch.dtype
-    device: torch.device
-    roll_off: float | None = None
-
-    def check_memory(self, what: str, per_frame: int) -> None:
-        """Refuse `per_frame` numbers for each frame if they would pass the memory limit."""
-        needed = self.num_frames * per_frame * _BYTES_PER_DRAW
-        check_memory(f"{what} on {self.num_frames:,} frames", needed, "use a smaller batch")
-
-    def gaussian(self, *shape: int) -> Tensor:
-        size = (self.num_frames, *shape)
-        values = torch.randn(
-            size, dtype=torch.complex64, device=self.device, generator=self.generator
-        )
-        return values.to(complex_dtype(self.dtype))
-
-    def uniform(self, *shape: int) -> Tensor:
-        size = (self.num_frames, *shape)
-        return torch.rand(size, dtype=torch.float64, device=self.device, generator=self.generator)
-
-    def within(self, setting: Range) -> float | Tensor:
-        """Each frame's value `[num_frames, 1]` of a range. One number takes no draw."""
-        return between(setting, self.uniform(1)) if varies(setting) else ends(setting)[0]
-
-    def whole_within(self, setting: WholeRange) -> Tensor:
-        """Each frame's whole number `[num_frames, 1]` from a range, ends included, as float64."""
-        low, high = ends(setting)
-        return low + ((high - low + 1) * self.uniform(1)).floor()
-
-    def jakes(self, count: int) -> Tensor:
-        return (2 * math.pi * self.uniform(count)).cos()
-
-    def constant(self, values: tuple[float, ...] | list[float]) -> Tensor:
-        return constants(values, torch.float64, self.device)
+def _own_sample(model: ChannelModel, grid: Grid, draws: Draws) -> Channel:
+    """What a user's own `sample` draws. It need not take a `roll_off`."""
+    sample = functools.partial(
+        model.sample,
+        grid,
+        draws.num_frames,
+        generator=draws.generator,
+        dtype=draws.dtype,
+        device=draws.device,
+    )
+    if draws.roll_off is None:
+        return sample()
+    if "roll_off" in inspect.signature(model.sample).parameters:
+        return sample(roll_off=draws.roll_off)
+    return with_roll_off(sample(), draws.roll_off, model)

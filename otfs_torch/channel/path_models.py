@@ -75,7 +75,8 @@ class FixedPaths(ChannelModel):
         if self.fading == "rayleigh":
             shares = powers / powers.sum() / kept_share(powers, delay, self.roll_off)
         else:
-            gain, shares = torch.ones_like(gain), powers / powers.sum() / self._coherent_share(grid)
+            gain = draws.steady(torch.ones_like(gain))
+            shares = powers / powers.sum() / self._coherent_share(grid)
         amplitude = shares.sqrt().to(real_dtype(draws.dtype))
         paths = Paths(gain * amplitude, delay, draws.constant(self.dopplers), self.roll_off)
         return paths.rounded(all(delay == round(delay) for delay in self.delays), doppler=False)

@@ -12,6 +12,7 @@ from torch.nn.utils.rnn import pad_sequence
 from otfs_torch._checks import check_choice, check_memory, warn
 from otfs_torch._tensors import complex_dtype, power
 from otfs_torch.channel.descriptions import Channel, Paths, check_roll_off
+from otfs_torch.channel.draws import ArrayDraws
 from otfs_torch.channel.fading import FadingChannel
 from otfs_torch.channel.mean_power import coherent_power, kept_share
 from otfs_torch.channel.models import ChannelModel, Draws, left_out_at_zero
@@ -167,6 +168,11 @@ class PathsFile(MeasuredChannel):
         )
 
     def _draw(self, grid: Grid, draws: Draws) -> Paths:
+        if self._fading == "none" and isinstance(draws, ArrayDraws) and draws.num_pairs > 1:
+            raise ValueError(
+                f"{self.file} holds the gains of one pair of antennas, not of {draws.num_rx} × "
+                f"{draws.num_tx}; set fading to phase or rayleigh to draw them for an array"
+            )
         if (self.part, grid) not in self._prepared:
             self._prepared[self.part, grid] = self._prepare(grid)
         paths = self._prepared[self.part, grid]
@@ -175,7 +181,7 @@ class PathsFile(MeasuredChannel):
         gain = paths.gain[chosen].to(draws.device, complex_dtype(draws.dtype))
         if self._fading != "none":
             fade = draws.gaussian(gain.shape[-1])
-            gain = gain * (fade if self._fading == "rayleigh" else fade.sgn())
+            gain = gain * (fade if self._fading == "rayleigh" else draws.rays(fade))
         return Paths(gain, paths.delay[chosen], paths.doppler[chosen], self.roll_off).to(
             draws.device
         )
@@ -243,14 +249,7 @@ class ProfileFile(ChannelModel):
         return round(delay, 9), doppler
 
     def _draw(self, grid: Grid, draws: Draws) -> Channel:
-        return self._model(grid).sample(
-            grid,
-            draws.num_frames,
-            generator=draws.generator,
-            dtype=draws.dtype,
-            device=draws.device,
-            roll_off=draws.roll_off,
-        )
+        return self._model(grid).from_draws(grid, draws)
 
     def _model(self, grid: Grid) -> FadingChannel:
         seconds = self._delays / (grid.sample_rate if self._in_samples else 1)

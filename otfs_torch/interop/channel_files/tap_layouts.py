@@ -1,5 +1,6 @@
-"""From an array as it was saved to complex taps `[channel, time, lag]`."""
+"""From an array as it was saved to complex taps `[channel, tx, rx, time, lag]`."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -7,8 +8,9 @@ import numpy as np
 from otfs_torch._checks import warn
 from otfs_torch.interop.channel_files.variables import Array
 
-AXES = ("channel", "time", "lag", "frequency", "re_im")
-_STANDARD = AXES[:3]
+AXES = ("channel", "rx", "tx", "time", "lag", "frequency", "re_im")
+_STANDARD = ("channel", "time", "lag")
+_ORDER = ("channel", "tx", "rx", "time", "lag")
 # A shorter array is a list of echoes, whose last may well be strong.
 _FEWEST_WRAPPED = 16
 # Noise rises through this many taps in a row once in 120 times.
@@ -18,7 +20,7 @@ _HARMLESS_SHARE = 1e-6
 
 
 def standard_layout(array: Array, axes: tuple[str, ...] | None, file: Path) -> Array:
-    """`array` as `[channel, time, lag or frequency]`. Several channel axes are joined in order."""
+    """`array` as `[channel, tx, rx, time, lag or frequency]`. Axes of one name join in order."""
     shape = list(array.shape)
     if axes is None:
         _check_for_pairs(array, file)
@@ -28,13 +30,13 @@ def standard_layout(array: Array, axes: tuple[str, ...] | None, file: Path) -> A
         # MATLAB gives a vector two axes, and Sionna gives each single antenna one.
         array = np.atleast_1d(array.squeeze())
     names = ["lag" if axis == "frequency" else axis for axis in axes]
-    repeats = any(names.count(axis) > 1 for axis in AXES[1:])
+    repeats = any(names.count(axis) > 1 for axis in ("time", "lag", "re_im"))
     if len(names) != array.ndim or "lag" not in names or repeats:
         raise ValueError(
             f"{file} has shape {shape}, and axes must name each of its axes in order: [time, lag] "
             "for one varying channel, [channel, lag] for constant ones, or [channel, time, lag]. "
-            "Antennas are further channel axes, frequency may replace lag, and re_im holds real "
-            f"and imaginary parts; got {list(axes) or None}"
+            "Antennas are rx and tx, or further channel axes. frequency may replace lag, and re_im "
+            f"holds real and imaginary parts; got {list(axes) or None}"
         )
     if "re_im" in names:
         pairs = np.moveaxis(array, names.index("re_im"), 0)
@@ -45,9 +47,10 @@ def standard_layout(array: Array, axes: tuple[str, ...] | None, file: Path) -> A
             )
         array = pairs[0] + 1j * pairs[1]
         names.remove("re_im")
-    steps = array.shape[names.index("time")] if "time" in names else 1
-    array = array.transpose(np.argsort([_STANDARD.index(name) for name in names], kind="stable"))
-    return array.reshape(-1, steps, array.shape[-1])
+    named = list(zip(names, array.shape, strict=True))
+    sizes = [math.prod(size for name, size in named if name == axis) for axis in _ORDER]
+    order = np.argsort([_ORDER.index(name) for name in names], kind="stable")
+    return array.transpose(order).reshape(sizes)
 
 
 def impulse_response(bins: Array, bin_order: str) -> Array:

@@ -17,7 +17,8 @@ from otfs_torch._checks import (
 )
 from otfs_torch._tensors import complex_dtype, matmul, power
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Taps
-from otfs_torch.channel.models import Draws
+from otfs_torch.channel.draws import ArrayDraws, Draws
+from otfs_torch.channel.mimo import check_antennas
 from otfs_torch.channel.response import SINC_EARLY_TAPS, SINC_LATE_TAPS
 from otfs_torch.channel.units import check_delay
 from otfs_torch.grid import Grid
@@ -44,12 +45,17 @@ class TapsFile(MeasuredChannel):
     Channels with no time axis stay constant, and are drawn as `LowRankTaps` of rank 1. The
     power that is scaled to 1 is that of the frames' taps, `mean_i Σ_j |taps[i,j]|²`.
 
+    An array with `"rx"` or `"tx"` axes is drawn by `sample_mimo`, with just those antennas. The
+    pairs of a measurement are cut, split and scaled together, so they keep their correlation and
+    their differences in power, and the mean over the pairs is 1.
+
     Args:
         file: the array's file. MATLAB files of version 7.3 need the `matlab` extra.
         variable: the array's name if the file has several, or `"data.h"` for a struct's field.
         axes: the array's axes in order, from `"channel"`, `"time"` and `"lag"`. An array of two
-            axes needs them. `"channel"` may repeat, as for antennas. `"re_im"` holds real and
-            imaginary parts. `"frequency"` in place of `"lag"` is a response
+            axes needs them. `"rx"` and `"tx"` are the antennas of an array. These two and
+            `"channel"` may repeat. `"re_im"` holds real and imaginary parts. `"frequency"` in
+            place of `"lag"` is a response
             `H(f) = Σ_j g[j]·exp(−j2π·f·τ_j)` at K evenly spaced bins.
         sample_rate: the inverse of the taps' spacing, in Hz; by default the grid's. Taps at
             another rate are sinc-interpolated.
@@ -66,7 +72,13 @@ class TapsFile(MeasuredChannel):
         bin_spacing: of a frequency response, in Hz, in place of `sample_rate = K·bin_spacing`. One
             of the two is needed unless the bins are the grid's M subcarriers.
         sha256: refuse a file whose SHA-256 is not this. The attribute always holds the file's.
+
+    Attributes:
+        num_rx: the file's receive antennas, which is 1 without such an axis.
+        num_tx: its transmit antennas.
     """
+
+    num_rx = num_tx = 1  # A pickle of an earlier release has neither.
 
     def __init__(
         self,
@@ -99,13 +111,18 @@ class TapsFile(MeasuredChannel):
         self.early_taps = None if early_taps is None else check_count("early_taps", early_taps, 0)
         self.bin_order, self.bin_spacing = bin_order, bin_spacing
         self._check_bins()
-        self._taps, self._first = self._load()
+        taps, self._first = self._load()
+        self.num_tx = check_antennas(f"the tx antennas of {self.file}", taps.shape[1])
+        self.num_rx = check_antennas(f"the rx antennas of {self.file}", taps.shape[2])
+        # One row for each pair of each measurement, in the order of `ArrayDraws`.
+        self._taps = taps.flatten(0, 2)
         self.sha256 = checked_digest(self.file, sha256)
         # Shared by the copies that `for_split` makes.
         self._prepared: dict[tuple[str | None, Grid], tuple[Tensor, Tensor, int]] = {}
 
     def limits(self, grid: Grid) -> tuple[float, float]:
-        taps = self._taps[:: -(-len(self._taps) // 64), :65536]
+        measurements = self._taps.unflatten(0, (-1, self._num_pairs))
+        taps = measurements[:: -(-len(measurements) // 64), :, :65536].flatten(0, 1)
         profile = power(taps).double().mean((0, 1))
         last = int((profile.cumsum(0) < (1 - _TAIL_SHARE) * profile.sum()).sum()) + self._first
         delay = last * self._spacing(grid)
@@ -119,6 +136,29 @@ class TapsFile(MeasuredChannel):
         change = power(taps.diff(dim=1)).double().mean((0, 1)).sum() / profile.sum()
         cycles = math.sqrt(2 * change) / (2 * math.pi) * self._steps_per_sample(grid)
         return delay, cycles * grid.sample_rate / grid.doppler_resolution
+
+    @property
+    def _num_pairs(self) -> int:
+        return self.num_rx * self.num_tx
+
+    def _check_antennas(self, draws: Draws) -> None:
+        asked = [draws.num_rx, draws.num_tx] if isinstance(draws, ArrayDraws) else [1, 1]
+        if asked != [self.num_rx, self.num_tx]:
+            advice = (
+                f"draw it with num_rx={self.num_rx} and num_tx={self.num_tx}, or name an axis "
+                "channel to draw its antennas one at a time"
+                if self._num_pairs > 1
+                else "if it has antenna axes, name them rx and tx in axes"
+            )
+            raise ValueError(
+                f"{self.file} has [rx, tx] = {[self.num_rx, self.num_tx]} antennas, and "
+                f"{asked} was asked for; {advice}"
+            )
+        if isinstance(draws, ArrayDraws) and not all(end.is_white for end in draws.factors):
+            raise ValueError(
+                f"the antennas in {self.file} have the correlation that was measured, so "
+                "correlation must be left out"
+            )
 
     def _check_bins(self) -> None:
         if "frequency" not in (self.axes or ()):
@@ -135,7 +175,7 @@ class TapsFile(MeasuredChannel):
             raise ValueError("bin_spacing and sample_rate both give the band; keep one")
 
     def _load(self) -> tuple[Tensor, int]:
-        """The taps `[R, S, L]`, with a peak near 1, and the lag of the first."""
+        """The taps `[R, tx, rx, S, L]`, with a peak near 1, and the lag of the first."""
         array = read_array(self.file, self.variable)
         if not array.any():
             raise ValueError(f"{self.file} has no tap that is not 0, in shape {list(array.shape)}")
@@ -145,13 +185,13 @@ class TapsFile(MeasuredChannel):
         array = standard_layout(array / np.abs(array).max(), self.axes, self.file)
         early, count = self.early_taps, array.shape[-1]
         if self.bin_order is not None:
-            if array.shape[1] > 1 and self.snapshot_rate is None:
+            if array.shape[-2] > 1 and self.snapshot_rate is None:
                 raise ValueError(f"the frequency responses in {self.file} need a snapshot_rate")
             array = impulse_response(array, self.bin_order)
             # Sinc tails are faint by then, and three quarters of the range are left for echoes.
             early = count // 4 if early is None else early
         elif early is None and self.first_lag == 0:
-            warn_if_wrapped(array, self.file)
+            warn_if_wrapped(array.reshape(-1, *array.shape[-2:]), self.file)
         if early and early >= count:
             raise ValueError(f"early_taps must be below the {count} taps of {self.file}")
         array = np.roll(array, early, -1) if early else array
@@ -192,15 +232,15 @@ class TapsFile(MeasuredChannel):
     def _prepare(self, grid: Grid) -> tuple[Tensor, Tensor, int]:
         """This part's taps on the grid's lags, each channel's gain, and the first lag."""
         self.limits(grid)
-        taps, first = self._taps, self._first
-        axis = 0 if len(taps) >= self._num_parts else 1
+        taps, first = self._taps.unflatten(0, (-1, self._num_pairs)), self._first
+        axis = 0 if len(taps) >= self._num_parts else 2
         if self.part is not None and taps.shape[axis] < self._num_parts:
             raise ValueError(
                 f"{self.file} has too few channels to split ({len(taps)}); to test on all of them, "
                 "set split to [0, 0, 1]"
             )
         part = self._share_of(taps.shape[axis])
-        taps = taps[:, part] if axis else taps[part]
+        taps = (taps[:, :, part] if axis else taps[part]).flatten(0, 1)
         listed = power(taps).sum(-1).double().mean(-1)
         if not math.isclose(self._spacing(grid), 1):
             if self.bin_order and self._spacing(grid) > 1:
@@ -225,20 +265,26 @@ class TapsFile(MeasuredChannel):
             powers = mean_cut_power(taps, times, num_starts)
             if (times != times.round()).any():
                 warn_if_sparse(taps, str(self.file), "snapshot_rate")
-        return taps, self._gains(powers, listed).float().view(-1, 1, 1), first
+        powers, listed = (each.view(-1, self._num_pairs).mean(-1) for each in (powers, listed))
+        gains = self._gains(powers, listed).repeat_interleave(self._num_pairs)
+        return taps, gains.float().view(-1, 1, 1), first
 
     def _draw(self, grid: Grid, draws: Draws) -> Channel:
+        self._check_antennas(draws)
         key = self.part, grid
         if key not in self._prepared:
             self._prepared[key] = self._prepare(grid)
         taps, gains, first = self._prepared[key]
-        rows = 1 if self._taps.shape[1] == 1 else grid.num_samples
+        rows, pairs = 1 if self._taps.shape[1] == 1 else grid.num_samples, self._num_pairs
         check_memory(
-            f"{taps.shape[-1]:,} lags of {self.file} on {draws.num_frames:,} frames",
+            f"{taps.shape[-1]:,} lags of {self.file} on {draws.num_frames // pairs:,} frames",
             _COPIES * draws.num_frames * rows * taps.shape[-1] * taps.itemsize,
             "use a smaller batch or fewer taps",
         )
-        chosen, dtype = self._pick(draws, len(taps)), complex_dtype(draws.dtype)
+        # The pairs of a frame share their picks, of the measurement and of the time.
+        pair = torch.arange(draws.num_frames, device="cpu") % pairs
+        chosen = self._pick(draws, len(taps) // pairs) * pairs + pair
+        dtype = complex_dtype(draws.dtype)
         if self._taps.shape[1] == 1:
             constant = torch.ones(1, grid.num_samples, dtype=dtype, device=draws.device)
             weights = (taps[chosen] * gains[chosen]).to(draws.device, dtype)

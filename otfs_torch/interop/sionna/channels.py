@@ -1,7 +1,7 @@
 """Sionna's channel descriptions as ours. Only their layouts are needed, not Sionna itself."""
 
 import math
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from otfs_torch._checks import (
 )
 from otfs_torch._tensors import matmul, power, real_dtype
 from otfs_torch.channel.descriptions import Taps
+from otfs_torch.channel.mimo import MIMOChannel
 from otfs_torch.channel.units import check_delay
 from otfs_torch.grid import Grid
 from otfs_torch.interop.resampling import interpolate, lost_power, warn_if_sparse
@@ -23,7 +24,17 @@ from otfs_torch.interop.resampling import interpolate, lost_power, warn_if_spars
 _SINC_LAGS = 6
 
 
-def from_sionna_taps(h_time: Tensor, grid: Grid, l_min: int) -> Taps:
+@overload
+def from_sionna_taps(
+    h_time: Tensor, grid: Grid, l_min: int, *, mimo: Literal[False] = False
+) -> Taps: ...
+@overload
+def from_sionna_taps(
+    h_time: Tensor, grid: Grid, l_min: int, *, mimo: Literal[True]
+) -> MIMOChannel: ...
+def from_sionna_taps(
+    h_time: Tensor, grid: Grid, l_min: int, *, mimo: bool = False
+) -> Taps | MIMOChannel:
     """The output of Sionna's `cir_to_time_channel` or `GenerateTimeChannel`, as `Taps`.
 
     `DDChannel` then gives the samples `−l_min` to `−l_min + T` of Sionna's `ApplyTimeChannel`.
@@ -33,9 +44,11 @@ def from_sionna_taps(h_time: Tensor, grid: Grid, l_min: int) -> Taps:
             or at least `T − l_min`.
         grid: the frame.
         l_min: the lag of the first tap, as given to Sionna.
+        mimo: return a `MIMOChannel` of taps `[batch, rx·rx_ant, tx·tx_ant, T, lags]`. Antennas
+            are counted device by device, so several transmitters are the users of an uplink.
 
     Returns:
-        Taps `[batch, T, lags]` if there is one antenna at each end, or else
+        Without `mimo`, taps `[batch, T, lags]` if there is one antenna at each end, or else
         `[batch, rx, rx_ant, tx, tx_ant, T, lags]`.
     """
     check_type("grid", grid, Grid)
@@ -50,9 +63,31 @@ def from_sionna_taps(h_time: Tensor, grid: Grid, l_min: int) -> Taps:
             f"got shape {list(h_time.shape)}"
         )
     rows = h_time if steps == 1 else h_time[..., early : early + length, :]
-    return _as_taps(rows, length, l_min)
+    return _as_taps(rows, length, l_min, mimo)
 
 
+@overload
+def from_sionna_cir(
+    a: Any,
+    tau: Any,
+    grid: Grid,
+    *,
+    sampling_frequency: float | None = None,
+    l_min: int = ...,
+    l_max: int | None = None,
+    mimo: Literal[False] = False,
+) -> Taps: ...
+@overload
+def from_sionna_cir(
+    a: Any,
+    tau: Any,
+    grid: Grid,
+    *,
+    sampling_frequency: float | None = None,
+    l_min: int = ...,
+    l_max: int | None = None,
+    mimo: Literal[True],
+) -> MIMOChannel: ...
 def from_sionna_cir(
     a: Any,
     tau: Any,
@@ -61,7 +96,8 @@ def from_sionna_cir(
     sampling_frequency: float | None = None,
     l_min: int = -_SINC_LAGS,
     l_max: int | None = None,
-) -> Taps:
+    mimo: bool = False,
+) -> Taps | MIMOChannel:
     """The `(a, tau)` of Sionna's TDL, CDL, system-level or ray-traced channels, as `Taps`.
 
     `taps[i,j] = Σ_p a_p(i)·sinc(l_min + j − τ_p·sample_rate)`. The power is left as it is. As in
@@ -77,6 +113,7 @@ def from_sionna_cir(
             scaled to keep their power, and draw a warning below about 6 a Doppler period.
         l_min: the first lag.
         l_max: the last lag; by default 6 after the latest path.
+        mimo: return a `MIMOChannel`, as for `from_sionna_taps`.
 
     Returns:
         Taps shaped as by `from_sionna_taps`, with gradients to `a` and `tau`.
@@ -104,7 +141,7 @@ def from_sionna_cir(
     step = check_number("sampling_frequency", rate, positive=True) / grid.sample_rate
     if taps.shape[-2] != 1:
         taps = _every_sample(taps, grid.num_samples, step, max(0, -l_min))
-    return _as_taps(taps, grid.num_samples, l_min)
+    return _as_taps(taps, grid.num_samples, l_min, mimo)
 
 
 def _aligned(a: Any, tau: Any) -> tuple[Tensor, Tensor]:
@@ -154,6 +191,10 @@ def _every_sample(taps: Tensor, length: int, step: float, early: int) -> Tensor:
     return rows.unflatten(0, taps.shape[:-2])
 
 
-def _as_taps(rows: Tensor, length: int, l_min: int) -> Taps:
+def _as_taps(rows: Tensor, length: int, l_min: int, mimo: bool) -> Taps | MIMOChannel:
+    check_type("mimo", mimo, bool)
+    if mimo:  # Folded first, so that a constant channel's one step is never copied.
+        folded = rows.flatten(3, 4).flatten(1, 2)
+        return MIMOChannel(Taps(folded.expand(-1, -1, -1, length, -1), l_min))
     rows = rows.expand(*rows.shape[:-2], length, -1)
     return Taps(rows.flatten(0, -3) if rows.shape[-6:-2] == (1, 1, 1, 1) else rows, l_min)

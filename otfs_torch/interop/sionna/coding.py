@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from otfs_torch._checks import check_bits, check_count, check_number, check_steps, check_type
 from otfs_torch._config.classes import parameters_of
-from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.interop._extras import import_sionna
 from otfs_torch.interop.sionna.code_blocks import (
     HIGHEST_RATE,
@@ -47,12 +47,15 @@ class LDPCCode:
         rounds: how many times the detector runs again, with the decoder's LLRs as its prior.
         information_bits: exactly this many in each frame, so that the rate follows from the link.
             A `rate` that is given too must agree with it.
+        per_stream: give each of a link's `num_tx` streams code blocks of its own, as separate users
+            need. The information bits then go stream by stream, and each has an equal share.
     """
 
     rate: float | None = _UNSTATED_RATE
     iterations: int = 20
     rounds: int = 0
     information_bits: int | None = None
+    per_stream: bool = False
 
     def __post_init__(self) -> None:
         if self.rate is _UNSTATED_RATE:
@@ -66,16 +69,19 @@ class LDPCCode:
             check_number("rate", self.rate, minimum=LOWEST_RATE, maximum=HIGHEST_RATE)
         check_steps("iterations", self.iterations)
         check_steps("rounds", self.rounds, 0)
+        check_type("per_stream", self.per_stream, bool)
 
     def constructor_arguments(self) -> dict[str, Any]:
-        """Records leave `information_bits` out while it is not set."""
-        return {"information_bits": ...} if self.information_bits is None else {}
+        """Records leave `information_bits` and `per_stream` out while they are not set."""
+        return {name: ... for name in ("information_bits", "per_stream") if not getattr(self, name)}
 
 
 class CodedLink(nn.Module):
     """A `Link` whose frames each carry LDPC code blocks, interleaved over the whole frame.
 
-    A frame is one block, or several equal ones if it is longer than the standard allows.
+    A frame is one block, or several equal ones if it is longer than the standard allows. With
+    antennas the blocks span all streams, unless the code is `per_stream`, and waveforms have the
+    link's antenna axis.
 
     Args:
         link: OTFS or OFDM, classical or learned.
@@ -110,14 +116,14 @@ class CodedLink(nn.Module):
             )
         return self._codec(llr.device).decode(llr)
 
-    def transmit(self, bits: Tensor, channel: Channel | None = None) -> Tensor:
+    def transmit(self, bits: Tensor, channel: AnyChannel | None = None) -> Tensor:
         """Information bits `[..., num_bits]` to the waveform `[..., T]`."""
         return self.link.transmit(self.encode(bits), channel)
 
     def receive(
         self,
         received: Tensor,
-        channel: Channel | None = None,
+        channel: AnyChannel | None = None,
         noise_var: float | Tensor | None = None,
     ) -> Tensor:
         """The waveform `[..., T]` to LLRs `[..., num_bits]`. See `Link.receive`."""
@@ -130,7 +136,7 @@ class CodedLink(nn.Module):
     def detect(
         self,
         received: Tensor,
-        channel: Channel | None = None,
+        channel: AnyChannel | None = None,
         noise_var: float | Tensor | None = None,
         *,
         all_layers: bool = False,
@@ -158,15 +164,21 @@ class CodedLink(nn.Module):
     def forward(
         self,
         received: Tensor,
-        channel: Channel | None = None,
+        channel: AnyChannel | None = None,
         noise_var: float | Tensor | None = None,
     ) -> Tensor:
         """The same as `receive`."""
         return self.receive(received, channel, noise_var)
 
     def _codec(self, device: torch.device) -> "_Codec":
-        code = self.code
-        return _codec(self.link.num_bits, code.rate, code.information_bits, code.iterations, device)
+        code, bits = self.code, self.code.information_bits
+        streams = (self.link.num_tx or 1) if code.per_stream else 1
+        if bits is not None and bits % streams:
+            raise ValueError(
+                f"information_bits={bits} counts all {streams} streams of a frame, so with "
+                f"per_stream it must be a multiple of {streams}"
+            )
+        return _codec(self.link.num_bits, code.rate, bits, code.iterations, device, streams)
 
     def extra_repr(self) -> str:
         return repr(self.code)
@@ -175,7 +187,8 @@ class CodedLink(nn.Module):
 class _Codec:
     """Sionna's blocks for one frame length and device.
 
-    The few bits past the last block are 0, and so are the few that fill it up.
+    Each of the frame's `streams` equal parts is coded and interleaved on its own. The few bits past
+    a part's last block are 0, and so are the few that fill it up.
     """
 
     def __init__(
@@ -185,9 +198,17 @@ class _Codec:
         bits: int | None,
         iterations: int,
         device: torch.device,
+        streams: int = 1,
     ) -> None:
-        self.blocks, self.k, self._n = _segmentation(length, rate, bits)
-        self.num_bits = bits or self.blocks * self.k
+        length, bits = length // streams, bits and bits // streams
+        try:
+            self.blocks, self.k, self._n = _segmentation(length, rate, bits)
+        except ValueError as error:
+            if streams == 1:
+                raise
+            raise ValueError(f"in each of the {streams} streams, {error}") from None
+        self._streams, self._payload = streams, bits or self.blocks * self.k
+        self.num_bits = streams * self._payload
         ldpc, where = import_sionna().fec.ldpc, {"precision": "single", "device": str(device)}
         self._encoder = block_encoder(self.k, self._n, check_input=False, **where)
         decoder = functools.partial(
@@ -203,12 +224,12 @@ class _Codec:
         self._inverse = self._order.argsort()
 
     def encode(self, bits: Tensor) -> Tensor:
-        bits = nn.functional.pad(bits, (0, self.blocks * self.k - self.num_bits))
+        bits = nn.functional.pad(self._by_stream(bits), (0, self.blocks * self.k - self._payload))
         return self._interleaved(self._by_block(self._encoder, bits, self.k, self._n))
 
     def decode(self, llr: Tensor) -> Tensor:
         filled = self._by_block(self._to_information, self._deinterleaved(llr), self._n, self.k)
-        return filled[..., : self.num_bits]
+        return filled[..., : self._payload].flatten(-2)
 
     def extrinsic(self, llr: Tensor) -> Tensor:
         """What the code says of each of the link's bits, without that bit's own LLR."""
@@ -241,15 +262,19 @@ class _Codec:
             return values.new_zeros(shape)
         return block(values.reshape(-1, taken).float()).reshape(shape).to(values.dtype)
 
+    def _by_stream(self, values: Tensor) -> Tensor:
+        return values.unflatten(-1, (self._streams, values.shape[-1] // self._streams))
+
     def _interleaved(self, values: Tensor) -> Tensor:
         spare = len(self._order) - values.shape[-1]
-        return nn.functional.pad(values, (0, spare))[..., self._order]
+        return nn.functional.pad(values, (0, spare))[..., self._order].flatten(-2)
 
     def _deinterleaved(self, llr: Tensor) -> Tensor:
         # One NaN would make Sionna's decoder return zeros without a word.
         if llr.isnan().any():
             raise ValueError(f"llr must not be NaN, got {int(llr.isnan().sum())} that are")
-        return llr[..., self._inverse[: self.blocks * self._n]].clamp(-_LARGEST_LLR, _LARGEST_LLR)
+        coded = self._by_stream(llr)[..., self._inverse[: self.blocks * self._n]]
+        return coded.clamp(-_LARGEST_LLR, _LARGEST_LLR)
 
 
 def _segmentation(length: int, rate: float | None, bits: int | None) -> Segmentation:
