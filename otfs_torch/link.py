@@ -1,6 +1,5 @@
 """Bits to waveform, and waveform to LLRs."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, cast
@@ -20,12 +19,13 @@ from otfs_torch._checks import (
 )
 from otfs_torch._tensors import complex_dtype, real_dtype
 from otfs_torch.channel.dd_channel import check_channel
-from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
 from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.response import build_response
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.detectors.ep_loop import EPLoop
+from otfs_torch.estimation.antenna_reception import AntennaReception
+from otfs_torch.estimation.estimates import unscaled
 from otfs_torch.estimation.estimators import ChannelEstimator
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
@@ -111,7 +111,7 @@ class Link(nn.Module):
         self.waveform = checked_waveform(waveform, grid)
         check_parts(grid, self._waveform, constellation, detector, precoder, pilot, estimator)
         self.grid = grid
-        self.num_tx, self.num_rx = checked_antennas(num_tx, num_rx, precoder, pilot)
+        self.num_tx, self.num_rx = checked_antennas(num_tx, num_rx, precoder)
         self.constellation = QAM(4) if constellation is None else constellation
         self.detector = EPDetector() if detector is None else detector
         self.precoder = precoder
@@ -227,16 +227,19 @@ class Link(nn.Module):
     def estimate_channel(
         self, received: Tensor, noise_var: float | Tensor | None = None
     ) -> ChannelEstimate:
-        """The estimator's view of waveforms `[..., T]`, after its data-aided rounds."""
+        """The estimator's view of waveforms `[..., T]`, after its data-aided rounds.
+
+        With antennas they are `[..., num_rx, T]`, and the channel is a `MIMOChannel`.
+        """
         layout, y, variance, scale = self._observe(received, None, noise_var)
         if not len(y):
             raise ValueError(f"received must hold a frame, got shape {list(received.shape)}")
-        found = self._estimate(self._reception(layout, y, variance), None)
-        batch = self._batch_of(received)
+        reception = self._reception(layout, y, variance)
+        found, batch = self._estimate(reception, None), self._batch_of(received)
         return ChannelEstimate(
-            _unscaled(found.channel, scale, batch),
-            (found.error_var / scale / scale).view(batch),
-            (found.noise_var / scale / scale).view(batch),
+            cast(Any, unscaled(reception.link_channel(found.channel), scale, batch)),
+            (reception.per_frame(found.error_var) / scale / scale).view(batch),
+            (reception.per_frame(found.noise_var) / scale / scale).view(batch),
         )
 
     def operator(self, channel: AnyChannel, dtype: torch.dtype | None = None) -> LinkOperator:
@@ -274,10 +277,11 @@ class Link(nn.Module):
             response = build_response(channel, grid, batch, dtype)
             symbols = precoder.symbol_map(dtype, waveform, response)
         pulses = self.transmit_pulse(dtype), whitened(self.receive_pulse(dtype), grid)
-        single = Layout(grid, waveform, symbols, pilot, *pulses, gain)
         if self.num_tx is None or self.num_rx is None:
-            return single
-        return AntennaLayout.of(single, self.num_tx, self.num_rx)
+            return Layout(grid, waveform, symbols, pilot, *pulses, gain)
+        single = Layout(grid, waveform, symbols, None, *pulses, gain)
+        folded = None if pilot is None else pilot.flatten(0, -2)
+        return AntennaLayout.of(single, self.num_tx, self.num_rx, folded)
 
     def constructor_arguments(self) -> dict[str, Any]:
         """The arguments that no attribute of their name holds, for model files."""
@@ -307,7 +311,7 @@ class Link(nn.Module):
                 like = next(iter([*source.parameters(), *source.buffers()]), torch.zeros(0))
                 self._data.to(like.device)
                 occupied = occupied_bins(self._symbol_map(complex_dtype(like.dtype)), like)
-            model = PilotModel(grid, pilot, waveform, occupied)
+            model = PilotModel(grid, pilot, waveform, occupied, self.num_tx or 1)
             self._data = DataCells(model.is_data)
         self._pilot_model = model
 
@@ -381,7 +385,9 @@ class Link(nn.Module):
                 f"{type(self.pilot).__name__}.pattern gives only zeros, so the channel and the "
                 "noise cannot be estimated"
             )
-        reception = PilotReception(layout, self._pilot_model, y, variance)
+        known = self._pilot_model, y, variance
+        is_folded = isinstance(layout, AntennaLayout)
+        reception = (AntennaReception if is_folded else PilotReception)(cast(Any, layout), *known)
         if self.check_values and is_readable(y) and reception.is_misfit():
             warn(
                 "the pilot's echoes do not fit its limits: the channel has more Doppler or delay "
@@ -390,10 +396,11 @@ class Link(nn.Module):
         return reception
 
     def _noise(self, layout: Layout, y: Tensor) -> Tensor:
+        reception = self._reception(layout, y, None)
         if not isinstance(self.pilot, SuperimposedPilot):
-            return self._reception(layout, y, None).noise_var
+            return reception.per_frame(reception.noise_var)
         # Only the detected data can be told from the noise.
-        return self._estimate(self._reception(layout, y, None), None).noise_var
+        return reception.per_frame(self._estimate(reception, None).noise_var)
 
     def _estimate(
         self, reception: PilotReception, prior: Tensor | None, loop_follows: bool = False
@@ -465,17 +472,6 @@ def _warn_of_nan(llr: Tensor) -> None:
             "factorised, or the detector overflowed; try complex128",
             RuntimeWarning,
         )
-
-
-def _unscaled(channel: Any, scale: Tensor, batch: tuple[int, ...]) -> Any:
-    """An estimate of any form for the frames `[B]` times `scale`, as one of the frames `batch`."""
-    name, axes = {Paths: ("gain", 1), Taps: ("taps", 2), LowRankTaps: ("weights", 2)}[type(channel)]
-    parts = {key: part for key, part in channel.tensors().items() if key != "basis"}
-    parts[name] = parts[name] / scale.view(-1, *[1] * axes)
-    for key, part in parts.items():
-        inner = part.shape[-axes:]
-        parts[key] = part.expand(len(scale), *inner).reshape(*batch, *inner)
-    return dataclasses.replace(channel, **parts)
 
 
 def _safe_scale(frames: Tensor) -> Tensor:

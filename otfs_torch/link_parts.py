@@ -39,7 +39,7 @@ def is_replaced(estimator: ChannelEstimator | None, detector: object) -> bool:
 
 
 def checked_antennas(
-    num_tx: int | None, num_rx: int | None, precoder: Precoder | None, pilot: Pilot | None
+    num_tx: int | None, num_rx: int | None, precoder: Precoder | None
 ) -> tuple[int, int] | tuple[None, None]:
     """Both counts, or neither."""
     if num_tx is None and num_rx is None:
@@ -49,8 +49,6 @@ def checked_antennas(
             f"{type(precoder).__name__} adapts to the channel between two single antennas, so it "
             "does not go with num_tx and num_rx; use a precoder that does not adapt"
         )
-    if pilot is not None:
-        raise ValueError("a pilot does not go with num_tx and num_rx")
     return (
         1 if num_tx is None else check_antennas("num_tx", num_tx),
         1 if num_rx is None else check_antennas("num_rx", num_rx),

@@ -224,7 +224,9 @@ class EPLoop(EqualizingDetector):
 
 def _leverage(state: EPState) -> Tensor | None:
     reception = _reception_of(state)
-    return None if reception is None or reception.estimate is None else reception.estimate.leverage
+    if reception is None or reception.estimate is None or reception.estimate.leverage is None:
+        return None
+    return reception.per_frame(reception.estimate.leverage)
 
 
 def _reception_of(state: EPState) -> PilotReception | None:

@@ -13,6 +13,7 @@ from torch.nn.functional import softplus
 from otfs_torch._tensors import clamped, constants, largest, log_sum_exp, power
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.modem.constellations import Constellation, SoftSymbols
+from otfs_torch.modem.stream_map import StreamMap
 
 # The stored models were trained with all of these, so a change means training them again.
 
@@ -90,42 +91,61 @@ class Evidence:
         A wrong channel leaves only `c·x` of each symbol, and interference of the power 1 − c². The
         result is the mean of the evidence under a few values of c, by their posterior probability.
         A channel estimate with this `leverage` `[B]` makes even noise gather, which is discounted.
+        Each stream is judged alone.
         """
-        error = self.equalizer.spread(self.precision).reciprocal()
+        layout, estimate = self.equalizer.operator.layout, self._by_stream(self.estimate)
+        error = self._by_stream(self.equalizer.spread(self.precision)).reciprocal()
+        prior = None if prior is None else self._by_stream(prior)
         kept = constants((1, *_KEPT_POWERS), error.dtype, error.device).view(-1, 1, 1)
-        is_lost, amplitude, energy, spread = kept < 1, kept.sqrt(), power(self.estimate), 1 + error
+        is_lost, amplitude, energy, spread = kept < 1, kept.sqrt(), power(estimate), 1 + error
         excess = clamped((energy / spread).mean(-1, keepdim=True), 1)
         inverse = torch.where(is_lost, excess * spread - kept, error).reciprocal()
         gains, precisions = amplitude * inverse, kept * inverse
         fits = []
         some = max(1, _MOST_LOGITS // constellation.order)
         for gain, precision in zip(gains.split(some), precisions.split(some), strict=True):
-            known = self.estimate * gain, precision, None if prior is None else prior.unsqueeze(0)
+            known = estimate * gain, precision, None if prior is None else prior.unsqueeze(0)
             fits.append(log_sum_exp(constellation.logits_from_evidence(*known)))
         scores = (torch.cat(fits) - energy * inverse + inverse.log()).sum(-1, keepdim=True)
-        fitted = _OVERFIT * self.estimate.shape[-1] * leverage.unsqueeze(-1)
+        # Every antenna fits its coefficients, and each stream has its share of them.
+        cells = estimate.shape[-1] * layout.num_rx / layout.num_tx
+        fitted = _OVERFIT * cells * self._by_stream(leverage.unsqueeze(-1))
         weights = (scores + is_lost * _LOST_LOGIT - kept * fitted).softmax(0)
         precision = (weights * precisions).sum(0)
-        estimate = self.estimate * ((weights * gains).sum(0) / precision)
-        return Evidence(self.equalizer, estimate, precision)
+        estimate = estimate * ((weights * gains).sum(0) / precision)
+        return Evidence(self.equalizer, self._joined(estimate), self._joined(precision))
 
     def unless_falsely_locked(self, posterior: SoftSymbols) -> "Evidence":
         """Weakened for the frames whose residual still holds a superimposed pilot.
 
         A shifted or turned channel explains the data as well as the true one, with other symbols.
-        Only the pilot then fails to cancel.
+        Only the pilot then fails to cancel. Each stream is judged alone.
         """
         layout = self.equalizer.operator.layout
         if layout.data_gain == 1:
             return self
         with torch.no_grad():
             pilot = layout.symbols.dual().adjoint(layout.pilot_body()) / layout.data_gain
-            residual, energy = self.estimate - posterior[0], power(pilot).sum()
+            pilot, residual = (
+                part.unflatten(-1, (layout.num_tx, -1))
+                for part in (pilot, self.estimate - posterior[0])
+            )
+            energy = power(pilot).sum(-1, keepdim=True)
             left = power((residual * pilot.conj()).sum(-1, keepdim=True) / energy)
             chance = power(residual).mean(-1, keepdim=True) / energy + _HARMLESS_GAIN_ERROR**2
             # The floor keeps each LLR's sign.
             trust = torch.sigmoid(_FALSE_LOCK - left / chance).clamp_min(1e-6)
-        return self.scaled(trust)
+        return self.scaled(self.equalizer.spread(trust.squeeze(-1)))
+
+    def _by_stream(self, values: Tensor) -> Tensor:
+        """`[B, tx·G or 1]` with each stream as a frame."""
+        symbols = self.equalizer.operator.symbols
+        if not isinstance(symbols, StreamMap):
+            return values
+        return symbols.as_frames(values.expand(len(self.estimate), -1))
+
+    def _joined(self, values: Tensor) -> Tensor:
+        return values.reshape(len(self.estimate), -1)
 
     def in_units(self, variance: Tensor) -> Tensor:
         """Variances `[B, K]` over that of the estimate's error, pooled."""

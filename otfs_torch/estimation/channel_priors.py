@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -59,13 +60,19 @@ class Likelihood:
         channel_power: `[B]`, which scales the hypotheses.
         memo: what it shares with the other likelihoods of its reception.
         own_memo: what `ChannelPrior.scores` and `belief` share of this one.
+        pooled: sums the scores of the antennas that share their hypotheses.
     """
 
     def __init__(
-        self, matched: Tensor, precision: Tensor, channel_power: Tensor, memo: Memo | None = None
+        self,
+        matched: Tensor,
+        precision: Tensor,
+        channel_power: Tensor,
+        memo: Memo | None = None,
+        pooled: Callable[[Tensor], Tensor] = lambda scores: scores,
     ) -> None:
         self.matched, self.precision, self.channel_power = matched, precision, channel_power
-        self.memo, self.own_memo = memo or Memo(), Memo()
+        self.memo, self.own_memo, self.pooled = memo or Memo(), Memo(), pooled
 
 
 class Belief(NamedTuple):
@@ -194,7 +201,7 @@ class RayPrior(ChannelPrior):
     def scores(self, likelihood: Likelihood) -> Tensor:
         fading, rays, slopes = self.components(likelihood).scores().split(self._sizes, -1)
         busy = torch.cat([fading.sum(-1, keepdim=True), rays + slopes], -1)
-        return nn.functional.pad(busy.flatten(-2), (1, 0))
+        return likelihood.pooled(nn.functional.pad(busy.flatten(-2), (1, 0)))
 
     def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
         fits, gains, _ = self.components(likelihood)
@@ -282,7 +289,7 @@ class ProfilePrior(ChannelPrior):
         )
 
     def scores(self, likelihood: Likelihood) -> Tensor:
-        return self.components(likelihood).scores().sum((-2, -1))
+        return likelihood.pooled(self.components(likelihood).scores().sum((-2, -1)))
 
     def belief(self, likelihood: Likelihood, weights: Tensor) -> Belief:
         fits, gains, _ = self.components(likelihood)

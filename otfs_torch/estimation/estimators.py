@@ -26,7 +26,8 @@ class ChannelEstimator(nn.Module):
     """Finds the channel from a `PilotReception`, and from soft data symbols if it is given them.
 
     An estimator of your own subclasses this, defines `forward`, and goes to `Link(estimator=)`. It
-    may hold parameters, which get their gradient through the detector.
+    may hold parameters, which get their gradient through the detector. One that works through
+    `reception.model`, as the example does, runs on a link with antennas too.
 
     Attributes:
         rounds: how many times `Link` estimates again from the detected data, and detects again.
@@ -130,6 +131,7 @@ def fitted_prior(reception: PilotReception, gram: Tensor, matched: Tensor) -> Te
     candidates = (reception.channel_power.unsqueeze(-1) * levels).mT.unsqueeze(-1)
     variance = candidates.unsqueeze(-1) * shape + noise
     likelihood = -(variance.log() + power(estimate) / variance).sum(-1)
+    likelihood = reception.pooled(likelihood.movedim(0, -1)).movedim(-1, 0)
     return ((likelihood.softmax(0) * candidates).sum(0).unsqueeze(-1) * shape).sqrt()
 
 
@@ -172,20 +174,25 @@ class ThresholdEstimator(ChannelEstimator):
         row, column = pilot.position(grid)
         reach = grid.num_doppler if pilot.guard == "full" else math.ceil(pilot.max_doppler)
         first, stop = max(0, column - reach), min(grid.num_doppler, column + reach + 1)
-        amplitude = reception.model.values(y.dtype)[row, column]
-        cells = y[:, pilot.max_delay : 2 * row + 1, first:stop].mT
+        streams = reception.model.num_streams
+        amplitude = reception.model.values(y.dtype).view(-1, grid.num_doppler)[row, column]
+        # A stream's echoes end where those of the next begin.
+        end = 2 * row + 1 if streams == 1 else pilot.max_delay + streams * (row + 1)
+        cells = y[:, pilot.max_delay : end, first:stop].mT
         noise = reception.noise_var.view(-1, 1, 1)
         powers = power(cells)
         found, signal = powers > self.threshold**2 * noise, powers - noise
         shifts = torch.arange(first, stop, device=y.device).double() - column
         frequency = shifts / (grid.num_doppler * grid.symbol_period)
         # Each cell shows its tap at the time when the pilot's echo arrives.
-        arrival = torch.arange(pilot.max_delay, 2 * row + 1, device=y.device)
+        arrival = torch.arange(pilot.max_delay, end, device=y.device)
         weights = cells * found * phasor(-frequency.unsqueeze(-1) * arrival, y.dtype) / amplitude
         basis = tones(frequency, -grid.prefix_length, grid.num_samples, y.dtype)
         missed = (signal * ~found).sum((1, 2)).clamp_min(0)
         wrapped = _wrap_error(signal * found, shifts, pilot, grid.num_doppler)
         error_var = (missed + wrapped + (noise * found).sum((1, 2))) / power(amplitude)
+        if streams > 1:
+            weights = weights.unflatten(-1, (streams, -1)).transpose(1, 2)
         channel = LowRankTaps(weights, basis, -pilot.early_taps)
         return ChannelEstimate(channel, error_var, reception.noise_var)
 

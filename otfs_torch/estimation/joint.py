@@ -35,6 +35,8 @@ class JointEstimator(ChannelEstimator):
     hypotheses, and its error counts as noise for the detector. Behind a `SuperimposedPilot` it is
     the default, and also finds the noise variance from what is left unexplained. It takes any
     other `Pilot` too. A detector that is no `EPLoop` gets the last channel of `EPDetector()`.
+    With antennas it finds all streams' channels together. Each stream has its own power and
+    hypotheses, which the receive antennas weigh jointly.
 
     `estimator(reception, data=None)` takes a `PilotReception` of B frames to a `ChannelEstimate`,
     whose `channel` is `LowRankTaps` and whose variances are `[B]`. `data` is the symbols' means and
@@ -70,31 +72,43 @@ class JointEstimator(ChannelEstimator):
         prior = model.ray_prior if self.sparse and model.ray_prior else model.profile_prior
         unknowns, memo = reception.unknowns(data), reception.memo
         gram, matched = reception.evidence(data, unknowns)
-        shape = len(gram), -1, len(model.time_prior)
-        ideal, over_trace = memo.get(prior, "ideal", lambda: _ideal(prior, shape[2], gram))
-        precision = gram.diagonal(dim1=-2, dim2=-1).sum(-1).real * over_trace
+        # To the prior, each pair of antennas is a frame.
+        frames, size, streams, rank = *matched.shape, model.num_streams, len(model.time_prior)
+        pairs, shape = (frames * streams, -1, rank), (frames, -1, rank)
+        ideal, over_trace = memo.get(prior, "ideal", lambda: _ideal(prior, streams, rank, gram))
+        precision = gram.diagonal(dim1=-2, dim2=-1).reshape(pairs[:2]).sum(-1).real * over_trace
         # The prior sees only the part of J that every signal in this band shares.
-        crosstalk = torch.addcmul(gram, precision.view(-1, 1, 1), ideal, value=-1)
+        crosstalk = torch.addcmul(
+            gram.reshape(frames, streams, -1, size),
+            precision.view(frames, -1, 1, 1),
+            ideal,
+            value=-1,
+        ).view(gram.shape)
         mean = getattr(reception.estimate, "coefficients", None)
+        unknown = reception.per_pair(unknowns.share)
         # The first round of all mistakes each path's crosstalk for further paths.
         for _ in range(2 if mean is None else 1):
             own = matched if mean is None else matched - _times(crosstalk, mean)
-            likelihood = Likelihood(own.view(shape), precision, reception.channel_power, memo)
-            belief = prior.belief(likelihood, self.weigh(prior, likelihood, mean, unknowns.share))
-            system = _plus_identity(belief.gain(crosstalk))
-            mean = solved(system, belief.gain(matched.unsqueeze(-1))).view(shape)
+            levels, before = reception.pair_power, None if mean is None else mean.reshape(pairs)
+            likelihood = Likelihood(own.view(pairs), precision, levels, memo, reception.pooled)
+            belief = prior.belief(likelihood, self.weigh(prior, likelihood, before, unknown))
+            system = _plus_identity(belief.gain(crosstalk.view(pairs[0], -1, size)).view_as(gram))
+            right = belief.gain(matched.view(pairs[0], -1, 1)).view(frames, size, 1)
+            mean = solved(system, right).view(shape)
         assert mean is not None
         leverage = reception.leverage(belief.error_var, data, unknowns)
+        error_var = reception.over_streams(belief.error_var)
         if data is not None:
             flat = mean.flatten(1)
             cost = inner(flat, torch.add(_times(gram, mean), matched, alpha=-2)).squeeze(-1)
             reception.account_for(cost, leverage, unknowns)
             # Soft data cannot tell its own scale from the channel's, and the two would swing
             # against each other. While much is unknown, the received power settles it.
-            found = inner(flat, prior.within_band(mean).flatten(1)).squeeze(-1) + belief.error_var
+            in_band = prior.within_band(mean.reshape(pairs)).reshape(frames, size)
+            found = inner(flat, in_band).squeeze(-1) + error_var
             ratio = reception.channel_power.log() - found.log()
             mean = mean * (ratio * clamped(unknowns.share, high=1 / 2)).exp().view(-1, 1, 1)
-        error_var = belief.error_var / (1 - leverage)
+        error_var = error_var / (1 - leverage)
         if not reception.noise_is_estimated:
             error_var = error_var + reception.unexplained
         parts = error_var, reception.noise_var, leverage, mean, unknowns.share
@@ -106,6 +120,7 @@ class JointEstimator(ChannelEstimator):
         """The posterior probabilities `[B, *prior.log_prior.shape]` of the hypotheses.
 
         A subclass may also use the last θ, `before`, and the `unknown` share `[B]` of the signal.
+        With antennas, B counts their pairs here.
         """
         scores = prior.scores(likelihood)
         return (scores + prior.log_prior.to(scores.dtype)).softmax(-1)
@@ -114,11 +129,12 @@ class JointEstimator(ChannelEstimator):
         return f"sparse={self.sparse}"
 
 
-def _ideal(prior: ChannelPrior, rank: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """G ⊗ I, and the inverse of its trace."""
+def _ideal(prior: ChannelPrior, streams: int, rank: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """G ⊗ I for each stream, as its rows of a matrix like J, and the inverse of its trace."""
     band = prior.band(like.dtype)
     ideal = torch.kron(band, torch.eye(rank, dtype=band.dtype, device=band.device))
-    return ideal, ideal.diagonal().real.sum().reciprocal()
+    whole = ideal if streams == 1 else torch.block_diag(*[ideal] * streams)
+    return whole.view(streams, len(ideal), -1), ideal.diagonal().real.sum().reciprocal()
 
 
 def _plus_identity(matrix: Tensor) -> Tensor:

@@ -24,7 +24,7 @@ from otfs_torch.channel.windows import latest_first
 from otfs_torch.estimation.channel_priors import ProfilePrior, RayPrior
 from otfs_torch.grid import Grid
 from otfs_torch.modem.afdm import AFDM
-from otfs_torch.modem.pilots import EmbeddedPilot, Pilot
+from otfs_torch.modem.pilots import EmbeddedPilot, Pilot, patterns_of
 from otfs_torch.modem.superimposed import SuperimposedPilot
 from otfs_torch.modem.waveforms import Waveform
 
@@ -47,9 +47,14 @@ class PilotModel(nn.Module):
     that is spread evenly over the pilot's delays, with Jakes fading up to its Doppler limit. They
     have D and R vectors. A `Link` with a pilot builds one.
 
+    With several streams θ is one receive antenna's, and has the delays of each stream in turn. D
+    then counts them all, everywhere but in `delay_basis` and the two `ChannelPrior`s. Waveforms are
+    `[B, num_streams·T]`, and the pilot's values have a first axis for the streams.
+
     Attributes:
         grid: the frame.
         pilot: the link's.
+        num_streams: its transmit antennas.
         delay_basis: `[lags, D]`, from the lag `first_lag`.
         delay_prior: `[D]`, each vector's share of the channel's power.
         time_prior: `[R]`, likewise.
@@ -72,13 +77,19 @@ class PilotModel(nn.Module):
     _products: Tensor
     _product_weights: Tensor
     is_superimposed = False
+    num_streams = 1
     _waveform = Waveform()  # A pickle of an earlier release has none.
 
     def __init__(
-        self, grid: Grid, pilot: Pilot, waveform: Waveform, occupied: Tensor | None = None
+        self,
+        grid: Grid,
+        pilot: Pilot,
+        waveform: Waveform,
+        occupied: Tensor | None = None,
+        num_streams: int = 1,
     ) -> None:
         super().__init__()
-        self.grid, self._waveform_name = grid, waveform.name
+        self.grid, self._waveform_name, self.num_streams = grid, waveform.name, num_streams
         # The link owns these two, whose weights must appear only once.
         self.pilot: Pilot
         vars(self).update(pilot=pilot, _waveform=waveform)
@@ -86,18 +97,20 @@ class PilotModel(nn.Module):
         occupied = torch.ones(grid.num_cells, dtype=torch.bool) if occupied is None else occupied
         if isinstance(pilot, SuperimposedPilot):
             self.is_superimposed = True
-            values, reserved, window = pilot.chirp(grid, occupied), torch.zeros_like(usable), usable
+            values = pilot.chirps(grid, occupied, num_streams)
+            reserved, window = torch.zeros_like(usable), usable
         else:
-            values, reserved, window = _placed_pattern(pilot, grid, waveform)
+            values, reserved, window = _placed_pattern(pilot, grid, waveform, num_streams)
         if 2 * pilot.max_doppler > grid.num_samples:
             raise ValueError(f"max_doppler is in bins, and {pilot.max_doppler:g} cannot be sampled")
         self._is_fixed = not (isinstance(pilot, nn.Module) or values.requires_grad)
         values, is_data = values.detach().cpu().to(torch.complex128), usable & ~reserved
         # Enough rays to match Jakes fading to within `_DOPPLER_REST`.
         dopplers = pilot.max_doppler * jakes_nodes(pilot.max_doppler, spare=6)
+        delays = num_streams * (pilot.max_delay + 1)
         check_memory(
-            f"a pilot model of {pilot.max_delay + 1} delays × {len(dopplers)} time functions",
-            32 * (pilot.max_delay + 1) * len(dopplers) * grid.num_samples,
+            f"a pilot model of {delays} delays × {len(dopplers)} time functions",
+            32 * delays * len(dopplers) * grid.num_samples,
             "lower max_delay or max_doppler",
         )
         self.first_lag, delay_basis, delay_prior = _delay_basis(pilot)
@@ -111,7 +124,7 @@ class PilotModel(nn.Module):
             "_values": to_pairs(values),
             "_time_basis": to_pairs(time_basis * math.sqrt(grid.num_samples)),
             "delay_basis": delay_basis,
-            "delay_prior": delay_prior,
+            "delay_prior": delay_prior.repeat(num_streams) / num_streams,
             "time_prior": time_prior,
             "is_data": is_data,
             "window": window.flatten().nonzero()[:, 0],
@@ -131,7 +144,7 @@ class PilotModel(nn.Module):
         self._has_modes = self._is_fixed and not [*waveform.parameters(), *waveform.buffers()]
         if self._has_modes:
             # Found once here, because an eigendecomposition makes a GPU wait for the host.
-            sent = waveform.add_prefix(waveform.modulate(values[None], grid), grid)
+            sent = waveform.add_prefix(waveform.modulate(values[None], grid), grid).flatten(1)
             cells = waveform.demodulate(functional.remove_prefix(self.echoes(sent), grid), grid)
             levels, directions = self.modes_of(cells[0].flatten(1)[:, self.window])
             self.register_buffer("_levels", levels, persistent=False)
@@ -154,7 +167,7 @@ class PilotModel(nn.Module):
         return singular.square(), directions
 
     def chirp(self, dtype: torch.dtype) -> Tensor:
-        """The `SuperimposedPilot.chirp` of this link, `[M·N]`."""
+        """The `SuperimposedPilot.chirps` of this link."""
         return from_pairs(self._values, dtype)
 
     def values(self, dtype: torch.dtype, pilot: Pilot | None = None) -> Tensor:
@@ -162,7 +175,8 @@ class PilotModel(nn.Module):
         if self._is_fixed:
             return from_pairs(self._values, dtype)
         grid, waveform = self.grid, self._waveform
-        values = (pilot or self.pilot).pattern(waveform.pilot_grid(grid), self._waveform_name)[0]
+        where = waveform.pilot_grid(grid), self._waveform_name, self.num_streams
+        values = patterns_of(pilot or self.pilot, *where)[0]
         values = waveform.from_pilot_grid(values, grid)
         return values.to(self._values.device, complex_dtype(dtype))
 
@@ -177,10 +191,11 @@ class PilotModel(nn.Module):
     def delayed(self, waveform: Tensor) -> Tensor:
         """What each vector of the delay basis makes of `[B, T]`: `[B, D, T]`."""
         last_lag = self.first_lag + len(self.delay_basis) - 1
-        delayed = latest_first(waveform, self.first_lag, last_lag).flip(1)
-        if not self.pilot.early_taps:
-            return delayed
-        return matmul(self.delay_basis.mT.to(waveform.dtype), delayed)
+        streams = waveform.reshape(-1, self.grid.num_samples)
+        delayed = latest_first(streams, self.first_lag, last_lag).flip(1)
+        if self.pilot.early_taps:
+            delayed = matmul(self.delay_basis.mT.to(waveform.dtype), delayed)
+        return delayed.reshape(len(waveform), -1, self.grid.num_samples)
 
     def product_tables(self, is_collected: Tensor) -> tuple[Tensor, Tensor]:
         """What `gram` takes for the samples at which the real `is_collected` `[T]` is 1.
@@ -215,8 +230,10 @@ class PilotModel(nn.Module):
         return spread.to(real_dtype(variance.dtype))
 
     def channel(self, coefficients: Tensor) -> LowRankTaps:
-        """θ `[B, D, R]` as a channel."""
+        """θ `[B, D, R]` as a channel of the batch shape `[B]`, or `[B, num_streams]` of several."""
         weights = coefficients
+        if self.num_streams > 1:
+            weights = weights.unflatten(-2, (self.num_streams, -1))
         if self.pilot.early_taps:  # Otherwise each delay is one lag.
             weights = matmul(self.delay_basis.to(weights.dtype), weights)
         return LowRankTaps(weights.mT, self.time_basis(coefficients.dtype), self.first_lag)
@@ -231,7 +248,7 @@ class PilotModel(nn.Module):
         spacing = 2 * limit / max(1, count - 1) / (grid.num_doppler * grid.symbol_period)
         slopes = rays * (2 * math.pi * spacing / math.sqrt(12) * time)
         tables = rays @ time_basis.mH, slopes @ time_basis.mH
-        return RayPrior(len(self.delay_prior), self.time_prior, *tables)
+        return RayPrior(self.delay_basis.shape[1], self.time_prior, *tables)
 
 
 def _summed_parts(delayed: Tensor) -> Tensor:
@@ -271,27 +288,44 @@ def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:
     return basis.mT @ correlation[(lags.unsqueeze(-1) - lags) % len(occupied)] @ basis
 
 
-def _placed_pattern(pilot: Pilot, grid: Grid, waveform: Waveform) -> tuple[Tensor, Tensor, Tensor]:
+def _placed_pattern(
+    pilot: Pilot, grid: Grid, waveform: Waveform, num_streams: int
+) -> tuple[Tensor, Tensor, Tensor]:
     """The pilot's values, reserved cells and window, checked and on the waveform's cells."""
-    if isinstance(waveform, AFDM) and type(pilot).pattern is EmbeddedPilot.pattern:
+    method = "pattern" if num_streams == 1 else "stream_patterns"
+    is_embedded = all(
+        getattr(type(pilot), name) is getattr(EmbeddedPilot, name) for name in ("pattern", method)
+    )
+    if isinstance(waveform, AFDM) and is_embedded:
         if waveform.trainable:
             raise ValueError(
                 "an EmbeddedPilot's guard is laid out for one c1, so the rates cannot train; use a "
                 "SuperimposedPilot, or trainable=False"
             )
-        return cast(EmbeddedPilot, pilot).chirp_pattern(grid, waveform.first_rates(grid)[0])
-    name, own = f"{type(pilot).__name__}.pattern", waveform.pilot_grid(grid)
-    values, reserved = pilot.pattern(own, waveform.name)
-    shape = torch.Size(waveform.cell_shape(own))
-    if values.shape != shape or reserved.shape != shape or reserved.dtype != torch.bool:
+        streams = () if num_streams == 1 else (num_streams,)  # A subclass may not take it.
+        c1 = waveform.first_rates(grid)[0]
+        return cast(EmbeddedPilot, pilot).chirp_pattern(grid, c1, *streams)
+    name, own = f"{type(pilot).__name__}.{method}", waveform.pilot_grid(grid)
+    values, reserved = patterns_of(pilot, own, waveform.name, num_streams)
+    shape = waveform.cell_shape(own)
+    whole = shape if num_streams == 1 else (num_streams, *shape)
+    if values.shape != whole or reserved.shape != shape or reserved.dtype != torch.bool:
+        of_values = "" if num_streams == 1 else f" of shape {list(whole)}"
         raise ValueError(
-            f"{name} must give values and a bool mask of shape {list(shape)}, got "
+            f"{name} must give values{of_values} and a bool mask of shape {list(shape)}, got "
             f"{list(values.shape)} and {reserved.dtype} of shape {list(reserved.shape)}"
         )
     check_finite(f"the values of {name}", values)
+    if num_streams > 1 and values.any():
+        rank = torch.linalg.matrix_rank(values.detach().cpu().flatten(1).to(torch.complex64))
+        if rank < num_streams:
+            raise ValueError(
+                f"{name} gives {int(rank)} independent pilots to {num_streams} streams, whose "
+                "channels could then not be told apart"
+            )
     parts = values, reserved.cpu(), pilot.window(own, reserved.cpu())
     values, reserved, window = (waveform.from_pilot_grid(part, grid) for part in parts)
-    if values.cpu()[~waveform.usable_cells(grid)].any():
+    if values.cpu()[..., ~waveform.usable_cells(grid)].any():
         raise ValueError(f"{name} puts a pilot in cells that must stay 0, such as the zero padding")
     return values, reserved, window
 

@@ -20,6 +20,7 @@ from otfs_torch._tensors import (
     scatter,
 )
 from otfs_torch.channel.descriptions import LowRankTaps
+from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.estimation.memo import Memo
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.linear.operator import LinkOperator
@@ -86,8 +87,9 @@ class ChannelEstimate:
 
     Attributes:
         channel: usable wherever a true channel is. Ours are `LowRankTaps`; yours may be any form.
+            With antennas, `Link.estimate_channel` gives a `MIMOChannel` of it.
         error_var: `[...]`, the expected `Σ_j |ĝ[t,j] − g[t,j]|²`, averaged over time. The detector
-            counts it as noise.
+            counts it as noise. It is summed over streams, and averaged over receive antennas.
         noise_var: `[...]`, as given or as estimated.
         leverage: `[...]` or None, the share of a data cell's own noise that the estimate has
             absorbed. An `EPLoop` puts it back, or the estimate would confirm the data that made it.
@@ -116,9 +118,14 @@ class PilotReception:
     frames show of θ, `posterior` combines that with a prior, and `model.channel` turns θ into a
     channel. An estimator may also read `y` directly.
 
+    With antennas, each of a frame's receive antennas counts as a frame here, so B is frames times
+    `layout.num_rx`, and D counts the delays of every stream. Soft data stays `[frames, K]`, with
+    the symbols of all streams.
+
     Attributes:
         y: the received grids, `[B, rows, columns]`.
         channel_power: `[B]`, the channel's power gain, from the received power and `noise_var`.
+            It is summed over the streams.
         noise_is_estimated: whether that was not given.
         layout: the frame, with the sent `pilot_cells`.
         model: the channels that the pilot allows.
@@ -143,7 +150,8 @@ class PilotReception:
         # An operator's response includes the data's gain, which the pilot does not have.
         self._pilot_as_data = self._sent_pilot / layout.data_gain
         energy = inner(self._pilot_body, self._pilot_body).squeeze()
-        cells, data_energy = layout.grid.num_cells, layout.data_gain**2 * layout.symbols.num_symbols
+        cells = layout.num_tx * layout.grid.num_cells
+        data_energy = layout.data_gain**2 * layout.symbols.num_symbols
         self._sent_power = affine(energy, 1 / cells, data_energy / cells)
         self._pilot_columns: Tensor | None = None
         self._total = clamped(power(y).mean((1, 2)), 1e-20)
@@ -161,8 +169,36 @@ class PilotReception:
 
     @noise_var.setter
     def noise_var(self, noise_var: Tensor) -> None:
-        self._noise_var = noise_var
+        self._noise_var = noise_var = self._shared_noise(noise_var)
         self.channel_power = largest(self._total - noise_var, self._weakest) * self._over_sent_power
+
+    @property
+    def pair_power(self) -> Tensor:
+        """`[B·tx]`: `channel_power`, shared among the streams as the last estimate shares it."""
+        return self.channel_power
+
+    def pooled(self, scores: Tensor) -> Tensor:
+        """Log-likelihoods `[B or B·tx, ...]`, each summed over its frame's receive antennas.
+
+        The antennas of one array see the same delays and Doppler shifts.
+        """
+        return scores
+
+    def per_frame(self, values: Tensor) -> Tensor:
+        """`[B]`, averaged over each frame's receive antennas."""
+        return values
+
+    def per_pair(self, values: Tensor) -> Tensor:
+        """`[B]`, repeated for each stream as `[B·tx]`."""
+        return values
+
+    def over_streams(self, values: Tensor) -> Tensor:
+        """`[B·tx]`, summed over the streams to `[B]`."""
+        return values
+
+    def link_channel(self, channel: AnyChannel) -> AnyChannel:
+        """An estimator's channel as the link takes one: with antennas, a `MIMOChannel`."""
+        return channel
 
     def window_noise(self) -> Tensor:
         """The likeliest noise variance `[B]` in the pilot's window."""
@@ -237,13 +273,12 @@ class PilotReception:
             columns, observed = self.pilot_columns(), observed[:, self.model.window]
             clutter = self.leakage()
         else:
-            symbols = self.layout.symbols
-            assert symbols.cells is not None
-            columns = self._columns(self._known_waveform(data))
-            unknown = scatter(data[1], symbols.cells, observed.shape[-1]).view(self.y.shape)
+            columns = self._by_antenna(self._columns(self._known_waveform(data)))
+            unknown = self._cell_variances(data[1]).view(self.y.shape)
             clutter = self.channel_power.unsqueeze(-1) * self.model.interference(unknown).flatten(1)
             if self.amplified is not None:
-                clutter = clutter + self.channel_power.unsqueeze(-1) * self.amplified.rest
+                rest = self._by_antenna(self.amplified.rest.reshape(-1, 1))
+                clutter = clutter + self.channel_power.unsqueeze(-1) * rest
         self._check_size(columns.shape[1] * max(columns.shape[1:]), len(observed))
         weighted = columns.conj() / (self.noise_var.unsqueeze(-1) + clutter).unsqueeze(1)
         return matmul(weighted, columns.mT), matmul(weighted, observed.unsqueeze(-1)).squeeze(-1)
@@ -252,17 +287,18 @@ class PilotReception:
         """`evidence` where unknown data disturbs every cell alike."""
         layout, model, sent = self.layout, self.model, self._known_waveform(data)
         size = len(model.delay_prior) * len(model.time_prior)
-        self._check_size(size**2 + len(model.delay_prior) ** 2 * sent.shape[-1], len(self.y))
+        products_size = len(model.delay_prior) ** 2 * layout.grid.num_samples // layout.num_rx
+        self._check_size(size**2 + products_size, len(self.y))
         weight = weight.view(-1, 1, 1)
         if layout.receive_pulse is not None:
-            columns = self._columns(sent)
+            columns = self._by_antenna(self._columns(sent))
             weighted = columns.conj() * weight
             matched = matmul(weighted, self.y.flatten(1).unsqueeze(-1))
             return matmul(weighted, columns.mT), matched.flatten(1)
         delayed = model.delayed(sent)
         products, weights, table = self.memo.get(model, "tables", self._tables)
-        gram = model.gram(delayed, weight, products, weights)
-        matched = matmul(delayed, table) * weight
+        gram = self._gram(delayed, weight, products, weights)
+        matched = matmul(self._by_antenna(delayed), table) * weight
         return gram, matched.flatten(1).conj().resolve_conj()
 
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -285,11 +321,11 @@ class PilotReception:
 
     def unknown_share(self, data: SoftSymbols | None) -> Tensor:
         """The sent power `[B]` in a data cell that the pilot and the means of `data` leave out."""
-        variance = torch.ones_like(self._total) if data is None else data[1].mean(-1)
+        variance = torch.ones_like(self._total) if data is None else self._mean_variance(data[1])
         share = self.layout.data_gain**2 * variance
         if data is None or self.amplified is None:
             return share
-        return self.amplified.gain**2 * share + self.amplified.rest.flatten()
+        return self.amplified.gain**2 * share + self._by_antenna(self.amplified.rest.flatten())
 
     def unknowns(self, data: SoftSymbols | None) -> Unknowns:
         """All that is not known in a data cell, at the present `noise_var`."""
@@ -300,14 +336,21 @@ class PilotReception:
         return Unknowns(share, hidden, total, total.reciprocal())
 
     def leverage(self, error_var: Tensor, data: SoftSymbols | None, unknowns: Unknowns) -> Tensor:
-        """`ChannelEstimate.leverage` of a Bayesian estimate from `evidence(data)`."""
+        """`ChannelEstimate.leverage` of a Bayesian estimate from `evidence(data)`.
+
+        `error_var` is `[B]`, or `[B·tx]` for each stream.
+        """
+        return clamped(self._fitted_power(error_var, data) * unknowns.weight, high=_MOST_LEVERAGE)
+
+    def _fitted_power(self, error_var: Tensor, data: SoftSymbols | None) -> Tensor:
+        """The power `[B]` that the estimate's error makes of the known signal in a data cell."""
         share = self.layout.data_gain**2
         known: float | Tensor = 1 - share
         if data is not None:
             known = affine(
                 inner(data[0], data[0]).squeeze(-1), share / data[0].shape[-1], 1 - share
             )
-        return clamped(error_var * known * unknowns.weight, high=_MOST_LEVERAGE)
+        return error_var * known
 
     def account_for(self, cost: Tensor, leverage: Tensor, unknowns: Unknowns) -> None:
         """Behind a superimposed pilot, set `noise_var`, or `unexplained` if the noise was given.
@@ -317,7 +360,8 @@ class PilotReception:
         """
         if not self.model.is_superimposed:
             return
-        cells, symbols = self.layout.grid.num_cells, self.layout.symbols.num_symbols
+        layout = self.layout
+        cells, symbols = layout.grid.num_cells, layout.symbols.num_symbols // layout.num_tx
         change = unknowns.total * torch.add(cost, leverage, alpha=symbols)
         left = torch.add(self._total, change, alpha=1 / cells)
         noise = torch.add(left, unknowns.hidden, alpha=-symbols / cells)
@@ -354,25 +398,51 @@ class PilotReception:
         if not self.noise_is_estimated:
             return
         y, operator, _ = self.problem(ChannelEstimate(channel, self.noise_var, self.noise_var))
-        # The variance of a symbol in a fade adds little to what is received.
-        gains = operator.symbols.precision(operator.power_map(), torch.zeros_like(data[1][:, :1]))
-        unknown = (gains * data[1]).sum(-1) / self.layout.grid.num_cells
-        misfit = power(y - operator(data[0])).mean((1, 2))
+        unknown = self._received_variance(operator, data[1])
+        misfit = self._by_antenna(power(y - operator(data[0])).mean((1, 2)))
         self.noise_var = torch.maximum(misfit + unknown, _LEAST_NOISE * self._total)
+
+    def _received_variance(self, operator: LinkOperator, variance: Tensor) -> Tensor:
+        """The power `[B]` in a received cell of symbols that have this `variance`."""
+        # The variance of a symbol in a fade adds little to what is received.
+        gains = operator.symbols.precision(operator.power_map(), torch.zeros_like(variance[:, :1]))
+        return (gains * variance).sum(-1) / self.layout.grid.num_cells
 
     def problem(self, estimate: ChannelEstimate) -> tuple[Tensor, LinkOperator, Tensor]:
         """What a detector takes: y without the pilot, the operator, and the noise variance."""
-        y = self.y
-        operator = EstimatedOperator.through(self.layout, estimate.channel, y.shape[:1], y)
+        y, channel = (
+            self.y.reshape(-1, *self.layout.cell_shape),
+            self.link_channel(estimate.channel),
+        )
+        operator = EstimatedOperator.through(self.layout, channel, y.shape[:1], y)
         operator.reception, self.estimate = self, estimate
         echoes = self.layout.demodulate(operator.response.forward(self._pilot_as_data))
-        return y - echoes, operator, estimate.noise_var + estimate.error_var
+        return y - echoes, operator, self.per_frame(estimate.noise_var + estimate.error_var)
+
+    def _by_antenna(self, values: Tensor) -> Tensor:
+        """What each frame has, or what all share, for each of its receive antennas."""
+        return values
+
+    def _shared_noise(self, noise_var: Tensor) -> Tensor:
+        return noise_var
+
+    def _mean_variance(self, variance: Tensor) -> Tensor:
+        """The symbols' variances, averaged as they are received: `[B]`."""
+        return variance.mean(-1)
+
+    def _cell_variances(self, variance: Tensor) -> Tensor:
+        """The same for each cell that is sent, `[B, M·N]`."""
+        cells = self.layout.symbols.cells
+        assert cells is not None
+        return scatter(variance, cells, self.layout.grid.num_cells)
+
+    def _gram(self, delayed: Tensor, weight: Tensor, products: Tensor, weights: Tensor) -> Tensor:
+        return self.model.gram(delayed, weight, products, weights)
 
     def _columns(self, sent: Tensor) -> Tensor:
         model = self.model
-        self._check_size(
-            model.delay_prior.numel() * model.time_prior.numel() * sent.shape[-1], len(sent)
-        )
+        size = model.delay_prior.numel() * model.time_prior.numel()
+        self._check_size(size * self.layout.grid.num_samples, len(sent))
         return self.layout.demodulate(model.echoes(sent)).flatten(-2)
 
     def _check_size(self, entries: int, frames: int) -> None:

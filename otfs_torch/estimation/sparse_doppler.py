@@ -38,8 +38,8 @@ def sparse_prior(
     level = deviation.square().sum(-1, keepdim=True)
     growth = 1 + level * ((rays.conj() @ own) * rays).sum(-1).real.clamp_min(0)
     of_rays = level * power(rays.conj() @ cleaned).squeeze(-1) / growth - growth.log()
-    of_jakes = _log_evidence(own, cleaned, deviation) + math.log(len(rays))
-    weights = torch.cat([of_jakes, of_rays], -1).softmax(-1)
+    of_jakes = reception.pooled(_log_evidence(own, cleaned, deviation)) + math.log(len(rays))
+    weights = torch.cat([of_jakes, reception.pooled(of_rays)], -1).softmax(-1)
     broad, peaks = weights[..., :1], weights[..., 1:]
     beside = torch.cat([peaks[..., :1], peaks, peaks[..., -1:]], -1)
     peaks = peaks + _NEIGHBOUR_SHARE * (beside[..., 2:] + beside[..., :-2] - 2 * peaks)

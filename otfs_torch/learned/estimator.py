@@ -75,7 +75,10 @@ class NeuralEstimator(JointEstimator):
         # The logarithms of a `factor` for each output, in one go.
         scales = constants(_OUTPUT_SCALES, outputs.dtype, outputs.device).unsqueeze(-1)
         _, size, error, leverage = 2 * (outputs * scales).tanh()
-        weights = size.exp().clamp(1 - reach, 1 + reach).view(-1, 1, 1) * estimate.channel.weights
+        weights = estimate.channel.weights
+        weights = (
+            size.exp().clamp(1 - reach, 1 + reach).view(-1, *[1] * (weights.ndim - 1)) * weights
+        )
         odds = torch.logit(estimate.leverage, torch.finfo(leverage.dtype).tiny)
         return dataclasses.replace(
             estimate,

@@ -67,12 +67,12 @@ class ChannelRefiner(nn.Module):
             level = deviation.square().sum(-1)
             best = scores.amax(-1)
             rest = explained - best
-            rank = smooth.shape[-1]
+            rank, powers = smooth.shape[-1], reception.pair_power.unsqueeze(-1)
             features = [
                 best.log1p().clamp_max(8) - 2,
                 (rest / rank).clamp(-1, 3),
                 log_feature(level * resolution) - 1,
-                log_feature(level / reception.channel_power.unsqueeze(-1)) + 1,
+                log_feature(level.view(len(powers), -1) / powers).view_as(level) + 1,
             ]
             # Noise leaves about rank/2 unexplained. Far more at any delay means that the channel
             # is not made of single rays, and then what the network has learned does not apply.

@@ -42,6 +42,15 @@ class _Pattern:
         """
         raise NotImplementedError(f"{type(self).__name__} must define pattern")
 
+    def stream_patterns(self, grid: Grid, waveform: str, num_streams: int) -> tuple[Tensor, Tensor]:
+        """`pattern` for a link that sends several streams, one from each antenna.
+
+        Returns:
+            Each stream's values, `[num_streams, rows, columns]`, and one bool mask
+                `[rows, columns]` of the cells that carry no data in any stream.
+        """
+        raise one_pattern_error(self, num_streams)
+
     def window(self, grid: Grid, reserved: Tensor) -> Tensor:
         """The received cells that the channel is first estimated from, as a bool mask.
 
@@ -57,6 +66,7 @@ class Pilot(_Pattern, nn.Module, ABC):
     A pilot of your own subclasses this and defines `pattern`. The link asks for it on every call,
     so the values may come from parameters, which then train. The mask must stay the same. Data has
     energy 1 in each cell, so scale the values to the energy of the cells that they displace.
+    For a link with `num_tx` above 1, define `stream_patterns`.
 
     Args:
         max_delay: the latest path that it is meant to measure, in samples.
@@ -119,6 +129,9 @@ class EmbeddedPilot(_Fixed):
     OTSM has the same pattern. On AFDM the pilot is one chirp, with `(span + 1)·2·M·N·c1 − 1` empty
     ones on each side, and the rates must be fixed. Other waveforms refuse it.
 
+    S streams share one guard of `(S + 1)·span + S` rows, in which their pilots lie `span + 1` rows
+    apart. On AFDM they likewise share the empty chirps between them.
+
     Args:
         max_delay: the latest path, in samples.
         max_doppler: the largest Doppler shift, in bins.
@@ -145,10 +158,14 @@ class EmbeddedPilot(_Fixed):
         object.__setattr__(self, "guard", check_choice("guard", self.guard, ("full", "reduced")))
 
     def position(self, grid: Grid) -> tuple[int, int]:
-        """The pilot's (delay, Doppler) cell."""
+        """The pilot's (delay, Doppler) cell, or that of the first stream's."""
         return self.max_delay + self.early_taps, grid.num_doppler // 2
 
     def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
+        values, reserved = EmbeddedPilot.stream_patterns(self, grid, waveform, 1)
+        return values[0], reserved
+
+    def stream_patterns(self, grid: Grid, waveform: str, num_streams: int) -> tuple[Tensor, Tensor]:
         if waveform == "afdm":
             raise ValueError("on AFDM the guard depends on c1, so ask chirp_pattern for it")
         if waveform not in ("otfs", "otsm"):
@@ -159,10 +176,12 @@ class EmbeddedPilot(_Fixed):
         if waveform == "otsm" and self.guard != "full":
             raise ValueError("Doppler spreads over all sequencies, so OTSM needs guard='full'")
         row, column = self.position(grid)
-        if 2 * row + 1 > grid.num_data_rows:
+        rows = num_streams * (row + 1) + row
+        if rows > grid.num_data_rows:
             raise ValueError(
                 f"max_delay={self.max_delay} with early_taps={self.early_taps} needs a guard of "
-                f"{2 * row + 1} delay rows, and the grid has {grid.num_data_rows}"
+                f"{rows} delay rows{for_streams(num_streams)}, and the grid has "
+                f"{grid.num_data_rows}"
             )
         if 2 * self.max_doppler > grid.num_doppler:
             raise ValueError(
@@ -171,9 +190,11 @@ class EmbeddedPilot(_Fixed):
             )
         reach = grid.num_doppler if self.guard == "full" else 2 * math.ceil(self.max_doppler)
         reserved = torch.zeros(grid.shape, dtype=torch.bool)
-        reserved[: 2 * row + 1, max(0, column - reach) : column + reach + 1] = True
-        values = torch.zeros(grid.shape, dtype=torch.complex128)
-        values[row, column] = math.sqrt(int(reserved.sum())) * 10 ** (self.boost_db / 20)
+        reserved[:rows, max(0, column - reach) : column + reach + 1] = True
+        values = torch.zeros(num_streams, *grid.shape, dtype=torch.complex128)
+        amplitude = math.sqrt(int(reserved.sum())) * 10 ** (self.boost_db / 20)
+        for stream in range(num_streams):
+            values[stream, row + stream * (row + 1), column] = amplitude
         return values, reserved
 
     def window(self, grid: Grid, reserved: Tensor) -> Tensor:
@@ -185,8 +206,13 @@ class EmbeddedPilot(_Fixed):
             window[:, offset.abs() > math.ceil(self.max_doppler)] = False
         return window
 
-    def chirp_pattern(self, grid: Grid, c1: float) -> tuple[Tensor, Tensor, Tensor]:
-        """The values, the guard and the window, each `[M, N]`, on AFDM with the chirp rate `c1`."""
+    def chirp_pattern(
+        self, grid: Grid, c1: float, num_streams: int = 1
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The values, the guard and the window, each `[M, N]`, on AFDM with the chirp rate `c1`.
+
+        The values of several streams are `[num_streams, M, N]`.
+        """
         step = round(2 * grid.num_cells * c1, 9)
         if self.guard != "full":
             raise ValueError("on AFDM c1 sets the guard's width, so leave guard='full'")
@@ -196,16 +222,20 @@ class EmbeddedPilot(_Fixed):
                 f"they are {abs(step):g} chirps apart; use AFDM(max_doppler={self.max_doppler:g})"
             )
         width = math.ceil((self.max_delay + self.early_taps + 1) * abs(step)) - 1
-        if 2 * width + 1 >= grid.num_cells:
+        chirps = num_streams * (width + 1) + width
+        if chirps >= grid.num_cells:
             raise ValueError(
                 f"max_delay={self.max_delay} with early_taps={self.early_taps} needs a guard of "
-                f"{2 * width + 1} chirps, and the frame has {grid.num_cells}; lower c1"
+                f"{chirps} chirps{for_streams(num_streams)}, and the frame has {grid.num_cells}; "
+                "lower c1"
             )
-        offset = torch.arange(grid.num_cells).view(grid.shape) - width
-        reserved, delay = offset <= width, -offset.double() / step
-        window = reserved & (delay > -self.early_taps - 0.5) & (delay < self.max_delay + 0.5)
-        amplitude = math.sqrt(2 * width + 1) * 10 ** (self.boost_db / 20)
-        return (offset == 0).to(torch.complex128) * amplitude, reserved, window
+        index = torch.arange(grid.num_cells).view(grid.shape)
+        offset = index - width - (width + 1) * torch.arange(num_streams).view(-1, 1, 1)
+        reserved, delay = index < chirps, -offset.double() / step
+        is_echo = (delay > -self.early_taps - 0.5) & (delay < self.max_delay + 0.5)
+        amplitude = math.sqrt(chirps) * 10 ** (self.boost_db / 20)
+        values = (offset == 0).to(torch.complex128) * amplitude
+        return values.squeeze(0), reserved, reserved & is_echo.any(0)
 
 
 @dataclass(frozen=True)
@@ -218,6 +248,9 @@ class ScatteredPilot(_Fixed):
     It needs an OFDM link, and `(max_delay + early_taps + 1)·spacing ≤ M`. Behind a
     `SubcarrierPrecoder`, m and M count the allowed subcarriers, by rising frequency.
     `pattern(grid)` gives the values and the bool mask of their cells, both `[N, M]`.
+
+    Of S streams, stream t has the same comb t subcarriers higher, and leaves the others' combs
+    empty. Its values are √S times as large, which keeps its energy. `spacing` must pass S.
 
     Args:
         max_delay: the latest path, in samples.
@@ -244,6 +277,10 @@ class ScatteredPilot(_Fixed):
         check_count("spacing", self.spacing, 2)
 
     def pattern(self, grid: Grid, waveform: str = "ofdm") -> tuple[Tensor, Tensor]:
+        values, reserved = ScatteredPilot.stream_patterns(self, grid, waveform, 1)
+        return values[0], reserved
+
+    def stream_patterns(self, grid: Grid, waveform: str, num_streams: int) -> tuple[Tensor, Tensor]:
         if waveform != "ofdm":
             raise ValueError(
                 "a ScatteredPilot needs waveform='ofdm'; use EmbeddedPilot for OTFS, OTSM and "
@@ -255,12 +292,40 @@ class ScatteredPilot(_Fixed):
                 f"spacing must be at most {grid.num_delay // taps} to resolve {taps} taps on "
                 f"{grid.num_delay} subcarriers, got {self.spacing}"
             )
+        if self.spacing <= num_streams:
+            raise ValueError(
+                f"the combs of {num_streams} streams leave no subcarrier for data at "
+                f"spacing={self.spacing}; {taps} taps on {grid.num_delay} subcarriers allow a "
+                f"spacing of up to {grid.num_delay // taps}"
+            )
         symbol = torch.arange(grid.num_doppler).unsqueeze(-1)
         subcarrier = torch.arange(grid.num_delay)
-        reserved = (subcarrier - symbol) % self.spacing == 0
+        combs = (subcarrier - symbol) % self.spacing == torch.arange(num_streams).view(-1, 1, 1)
         chirp = subcarrier.double() ** 2 / (2 * grid.num_delay * self.spacing)
-        values = phasor(chirp, torch.complex128) * 10 ** (self.boost_db / 20)
-        return values * reserved, reserved
+        amplitude = math.sqrt(num_streams) * 10 ** (self.boost_db / 20)
+        return phasor(chirp, torch.complex128) * amplitude * combs, combs.any(0)
+
+
+def for_streams(num_streams: int) -> str:
+    return f" for {num_streams} streams" if num_streams > 1 else ""
+
+
+def one_pattern_error(pilot: object, num_streams: int) -> ValueError:
+    return ValueError(
+        f"{type(pilot).__name__} gives one pattern, and the link sends {num_streams} streams that "
+        "each need their own; define stream_patterns(grid, waveform, num_streams)"
+    )
+
+
+def patterns_of(pilot: Pilot, grid: Grid, waveform: str, num_streams: int) -> tuple[Tensor, Tensor]:
+    """The `pattern` of one stream, or the `stream_patterns` of several."""
+    if num_streams == 1:
+        return pilot.pattern(grid, waveform)
+    # A subclass that changes only `pattern` would otherwise send its parent's pilots.
+    names = {"pattern", "stream_patterns"}
+    if "stream_patterns" not in next(vars(k) for k in type(pilot).__mro__ if names & {*vars(k)}):
+        raise one_pattern_error(pilot, num_streams)
+    return pilot.stream_patterns(grid, waveform, num_streams)
 
 
 def is_plain_value(pilot: Pilot) -> bool:

@@ -31,6 +31,9 @@ class SuperimposedPilot(Pilot):
     data's spectrum and nulls, on any waveform and padding. A link behind it estimates the channel
     with a `JointEstimator` by default. `link.layout(dtype).pilot_body()` gives `√ρ·p`.
 
+    Each of several streams has the chirp at another cyclic delay, or turned from symbol to symbol,
+    so far apart that no path within the limits makes one stream's pilot look like another's.
+
     Args:
         max_delay: the latest path, in samples.
         max_doppler: the largest Doppler shift, in bins.
@@ -72,39 +75,64 @@ class SuperimposedPilot(Pilot):
 
     def pattern(self, grid: Grid, waveform: str = "otfs") -> tuple[Tensor, Tensor]:
         """The cells of `√ρ·p` on a link with no precoder, and a mask that reserves none."""
+        values, reserved = SuperimposedPilot.stream_patterns(self, grid, waveform, 1)
+        return values[0], reserved
+
+    def stream_patterns(self, grid: Grid, waveform: str, num_streams: int) -> tuple[Tensor, Tensor]:
         chosen = NAMED[check_choice("waveform", waveform, NAMED)]
         usable = chosen.usable_cells(grid)
         symbols = chosen.symbol_map(grid, DataCells(usable))
-        chirp = self.chirp(grid, occupied_bins(symbols, torch.zeros(0)))
-        return chosen.demodulate(self.body(chirp, symbols), grid) * usable, torch.zeros_like(usable)
+        chirps = self.chirps(grid, occupied_bins(symbols, torch.zeros(0)), num_streams)
+        bodies = self.body(chirps, symbols).view(num_streams, -1)
+        return chosen.demodulate(bodies, grid) * usable, torch.zeros_like(usable)
 
     def chirp(self, grid: Grid, occupied: Tensor) -> Tensor:
         """The body `[M·N]` that p starts from, with a flat spectrum on the `occupied` bins.
 
         `occupied` is bool, in FFT order, over the frame's bins or those of one padded symbol.
         """
-        size = len(occupied)
-        blocks = 1 if size == grid.num_cells else grid.num_doppler
-        rising = (torch.arange(size) - size // 2) % size
-        bins = rising[occupied[rising]]
-        # A chirp mistakes a Doppler shift of one bin for this delay, which no path may have.
-        rate = 1 if blocks > 1 else (self.max_delay + 2 * self.early_taps + 2) | 1
-        cycles = rate * torch.arange(len(bins)).double().square() / (2 * len(bins))
-        phases = phasor(cycles, torch.complex128)
-        phases = phases + _ASYMMETRY * probe_symbols(len(bins), phases).flatten()
-        padded = torch.where(bins < size - size // 2, bins, bins + (_OVERSAMPLING - 1) * size)
-        for _ in range(_FLATTENING_ROUNDS):
-            spectrum = phases.new_zeros(_OVERSAMPLING * size).index_copy(0, padded, phases)
-            phases = _unit(fft(_unit(ifft(spectrum)))[padded])
-        block = ifft(phases.new_zeros(size).index_copy(0, bins, phases))
-        # Equal blocks would make spectral lines.
-        turns = probe_symbols(blocks, block).mT
-        return nn.functional.pad(turns * block, (0, grid.num_cells // blocks - size)).flatten()
+        rate = self._clear_delay() | 1 if len(occupied) == grid.num_cells else 1
+        return _repeated(_flat_chirp(occupied, rate), grid)
+
+    def chirps(self, grid: Grid, occupied: Tensor, num_streams: int) -> Tensor:
+        """A `chirp` for each of several streams, `[num_streams, M·N]`, or `[M·N]` for one."""
+        if num_streams == 1:
+            return self.chirp(grid, occupied)
+        size, band = len(occupied), int(occupied.sum())
+        shifts = 2 * math.ceil(self.max_doppler) + 1
+        if size == grid.num_cells:
+            # The streams share out the delays that lie between two of the chirp's ambiguities.
+            self._check_room(num_streams, band // shifts // self._clear_delay())
+            rate = num_streams * self._clear_delay() | 1
+            block, step = _flat_chirp(occupied, rate), rate * size // (band * num_streams)
+            return torch.stack([_repeated(block.roll(t * step), grid) for t in range(num_streams)])
+        delays = max(1, size // (self.max_delay + self.early_taps + math.ceil(size / band)))
+        self._check_room(num_streams, delays * max(1, grid.num_doppler // shifts))
+        dopplers = math.ceil(num_streams / delays)
+        block, step = _flat_chirp(occupied, 1), size // math.ceil(num_streams / dopplers)
+        places = (divmod(stream, dopplers) for stream in range(num_streams))
+        return torch.stack([_repeated(block.roll(d * step), grid, k / dopplers) for d, k in places])
+
+    def _clear_delay(self) -> int:
+        """A delay that no path may have, nor the difference of two."""
+        return self.max_delay + 2 * self.early_taps + 2
+
+    def _check_room(self, num_streams: int, room: int) -> None:
+        if num_streams > room:
+            raise ValueError(
+                f"with max_delay={self.max_delay}, early_taps={self.early_taps} and "
+                f"max_doppler={self.max_doppler:g} this frame keeps the pilots of at most "
+                f"{max(room, 1)} apart, and the link sends {num_streams} streams; lower the "
+                "limits, or use a larger grid"
+            )
 
     def body(self, chirp: Tensor, symbols: SymbolMap) -> Tensor:
-        """`√ρ·p` `[M·N]`: the `chirp` as trained, within the range of the data's map `symbols`."""
+        """`√ρ·p` `[M·N]`: the `chirp` as trained, within the range of the data's map `symbols`.
+
+        Several streams' `chirps` give `[num_streams, M·N]`.
+        """
         if self.shape_terms is not None:
-            size = len(chirp)
+            size = chirp.shape[-1]
             position = (torch.arange(size, dtype=torch.float64, device=chirp.device) + 0.5) / size
             order = torch.arange(1, _SHAPE_TERMS + 1, dtype=torch.float64, device=chirp.device)
             # Cosine series for the logarithms, so that a step of the optimiser is a smooth change.
@@ -112,8 +140,9 @@ class SuperimposedPilot(Pilot):
             terms = self.shape_terms.to(chirp.device, torch.float64)
             by_time, by_bin = from_pairs(basis @ terms, torch.float64).exp().to(chirp.dtype)
             chirp = ifft(fft(chirp * by_time) * by_bin.roll(-(size // 2)))
-        body = symbols.forward(symbols.dual().adjoint(chirp.unsqueeze(0)))[0]
-        return body * (self.power * symbols.num_symbols / power(body).sum()).sqrt()
+        body = symbols.forward(symbols.dual().adjoint(chirp.unsqueeze(-2))).squeeze(-2)
+        energy = power(body).sum(-1, keepdim=True)
+        return body * (self.power * symbols.num_symbols / energy).sqrt()
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, power={self.power:g}, trainable={self.trainable}"
@@ -132,6 +161,32 @@ def occupied_bins(symbols: SymbolMap, like: Tensor) -> Tensor:
         blocks = blocks.view(-1, grid.num_delay)[:, : grid.num_data_rows]
     powers = power(fft(blocks)).sum(0).cpu()
     return powers > _EMPTY_BIN * powers.mean()
+
+
+def _flat_chirp(occupied: Tensor, rate: int) -> Tensor:
+    """One block. It mistakes a Doppler shift of one bin for a delay of `rate`."""
+    size = len(occupied)
+    rising = (torch.arange(size) - size // 2) % size
+    bins = rising[occupied[rising]]
+    cycles = rate * torch.arange(len(bins)).double().square() / (2 * len(bins))
+    phases = phasor(cycles, torch.complex128)
+    phases = phases + _ASYMMETRY * probe_symbols(len(bins), phases).flatten()
+    padded = torch.where(bins < size - size // 2, bins, bins + (_OVERSAMPLING - 1) * size)
+    for _ in range(_FLATTENING_ROUNDS):
+        spectrum = phases.new_zeros(_OVERSAMPLING * size).index_copy(0, padded, phases)
+        phases = _unit(fft(_unit(ifft(spectrum)))[padded])
+    return ifft(phases.new_zeros(size).index_copy(0, bins, phases))
+
+
+def _repeated(block: Tensor, grid: Grid, cycles: float = 0) -> Tensor:
+    """The body `[M·N]` of one block, or of one in each symbol that turns by `cycles` a symbol."""
+    blocks = 1 if len(block) == grid.num_cells else grid.num_doppler
+    # Equal blocks would make spectral lines.
+    turns = probe_symbols(blocks, block) * phasor(
+        cycles * torch.arange(blocks).double(), block.dtype
+    )
+    spare = grid.num_cells // blocks - len(block)
+    return nn.functional.pad(turns.mT * block, (0, spare)).flatten()
 
 
 def _unit(values: Tensor) -> Tensor:
