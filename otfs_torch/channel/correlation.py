@@ -1,6 +1,5 @@
 """The correlation of the gains between antennas: its settings, their checks and its roots."""
 
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -57,9 +56,10 @@ class Correlation:
 
 def correlations(setting: CorrelationSetting, num_tx: int, num_rx: int) -> tuple[Correlation, ...]:
     """The checked factors of a `correlation`: R_tx and R_rx, or one matrix for all pairs."""
+    setting = _plain(setting)
     if isinstance(setting, str):
         setting = dict(zip(("tx", "rx"), LEVELS[level_of(setting)], strict=True))
-    elif isinstance(setting, numbers.Real):
+    elif isinstance(setting, int | float):
         check_number("correlation", setting, minimum=0, maximum=1)
         setting = {"tx": setting, "rx": setting}
     if not isinstance(setting, Mapping):
@@ -77,19 +77,25 @@ def by_end(setting: Mapping[str, Any]) -> dict[str, Any]:
     return {check_choice("a key of correlation", k, ("tx", "rx")): v for k, v in setting.items()}
 
 
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic) else value
+
+
 def _of_end(end: str, value: Any, count: int) -> Correlation:
-    name = f"the {end} correlation"
-    if not isinstance(value, numbers.Number | str):
+    name, value = f"the {end} correlation", _plain(value)
+    if isinstance(value, list | tuple):
         return Correlation(_checked_matrix(name, value, count, f"num_{end}={count}"))
-    rho = check_number(f"{name}, unless it is a matrix,", value, minimum=0, maximum=1)  # type: ignore[arg-type]
+    rho = check_number(f"{name}, unless it is a matrix,", value, minimum=0, maximum=1)
     places = np.linspace(0, 1, count)
     return Correlation((rho ** np.subtract.outer(places, places) ** 2).astype(complex), rho)
 
 
 def _checked_matrix(name: str, value: Any, size: int, meaning: str) -> Matrix:
     try:
-        # YAML has no complex numbers, so they come as text, which NumPy reads.
-        matrix = np.array(value.tolist() if isinstance(value, Tensor) else value, dtype=complex)
+        matrix = np.array(value)
+        if matrix.dtype.kind == "U":  # YAML has no complex numbers, and MATLAB writes 1 + 2i.
+            matrix = np.char.replace(np.char.replace(matrix, " ", ""), "i", "j")
+        matrix = matrix.astype(complex)
     except (TypeError, ValueError):
         matrix = None
     if matrix is None or value is None:

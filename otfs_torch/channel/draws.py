@@ -164,5 +164,6 @@ class ArrayDraws(Draws):
 
     def _times(self, matrix: Matrix, values: Tensor, axis: int) -> Tensor:
         """`matrix` applied along `axis`, in double precision so that both precisions agree."""
-        root = constants(matrix.ravel().tolist(), torch.complex128, self.device).view(matrix.shape)
+        parts = constants(matrix.ravel().view(float).tolist(), torch.float64, self.device)
+        root = torch.view_as_complex(parts.view(*matrix.shape, 2))
         return (values.movedim(axis, -1).to(torch.complex128) @ root.mT).movedim(-1, axis)

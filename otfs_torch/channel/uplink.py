@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -15,6 +16,7 @@ from otfs_torch.channel.correlation import (
 )
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths
 from otfs_torch.channel.draws import Draws
+from otfs_torch.channel.fading import FadingChannel
 from otfs_torch.channel.joining import (
     joined_low_rank,
     joined_paths,
@@ -129,7 +131,8 @@ class Uplink(ChannelModel):
                     f"{[num_frames, num_rx, 1]} (frame, rx, tx), got {list(drawn.batch_shape)}"
                 )
             name, gains = next(iter(drawn.tensors().items()))
-            senders.append(replace(drawn, **{name: gains * 10 ** (user.power_db / 20)}))
+            scaled: Any = gains * 10 ** (user.power_db / 20)
+            senders.append(replace(drawn, **{name: scaled}))
         return MIMOChannel(self._joined(senders, grid))
 
     @property
@@ -153,8 +156,9 @@ class Uplink(ChannelModel):
         low_rank = [sender for sender in taps if isinstance(sender, LowRankTaps)]
         if len(low_rank) < len(taps):
             return joined_taps(taps, grid)
-        # All draws of one model have one basis, so equal models need it only once.
-        return joined_low_rank(low_rank, [models.index(model) for model in models])
+        # Equal fading models have one basis, so it is needed only once.
+        keys = [m if type(m) is FadingChannel else number for number, m in enumerate(models)]
+        return joined_low_rank(low_rank, [keys.index(key) for key in keys])
 
 
 def _at_base_station(correlation: CorrelationSetting, num_rx: int) -> CorrelationSetting:

@@ -71,7 +71,7 @@ def test_compact_forms_stay_compact():
 
 @pytest.mark.parametrize(
     ("correlation", "between"),
-    [("low", 0), ("medium", 0.3), ("high", 0.9), ([[1, "0.5j"], ["-0.5j", 1]], 0.5j)],
+    [("low", 0), ("medium", 0.3), ("high", 0.9), ([[1, "0.5j"], ["0 - 0.5i", 1]], 0.5j)],
 )
 def test_users_are_independent_and_the_base_station_is_correlated(correlation, between):
     uplink = ot.Uplink([ot.User(WHOLE), ot.User(WHOLE, power_db=-6)])

@@ -29,6 +29,9 @@ def standard_layout(array: Array, axes: tuple[str, ...] | None, file: Path) -> A
     if axes and array.ndim > len(axes):
         # MATLAB gives a vector two axes, and Sionna gives each single antenna one.
         array = np.atleast_1d(array.squeeze())
+    elif file.suffix.lower() == ".mat" and set(axes[array.ndim :]) <= {"rx", "tx"}:
+        # MATLAB drops a last axis of length 1, which is where its channel models put antennas.
+        axes = axes[: array.ndim]
     names = ["lag" if axis == "frequency" else axis for axis in axes]
     repeats = any(names.count(axis) > 1 for axis in ("time", "lag", "re_im"))
     if len(names) != array.ndim or "lag" not in names or repeats:

@@ -135,7 +135,10 @@ def _described(
             "if the samples can be read without it, set its 'optional' to true"
         )
     if info.get("core:num_channels", 1) != 1:
-        raise ValueError(f"{path}: core:num_channels must be 1, got {info['core:num_channels']}")
+        raise ValueError(
+            f"{path}: core:num_channels must be 1, got {info['core:num_channels']}; recordings "
+            "are received on one antenna"
+        )
     if any(capture.get("core:header_bytes") for capture in captures[1:]):
         raise ValueError(f"{path}: core:header_bytes is supported only before the first capture")
     reader, datatype = Reader(str(path)), datatype or info.get("core:datatype")
