@@ -39,7 +39,12 @@ from otfs_torch.experiments.antennas import (
 )
 from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.masks import Mask
-from otfs_torch.experiments.sweeps.swept import checked_sweep, with_files_located, without_keys
+from otfs_torch.experiments.sweeps.swept import (
+    checked_sweep,
+    with_files_located,
+    without_keys,
+    without_old_digests,
+)
 from otfs_torch.grid import Grid
 from otfs_torch.model_files import MODEL_FILE
 from otfs_torch.modem.constellations import Constellation, usual_constellation
@@ -436,10 +441,7 @@ def load_scenario(scenario: ScenarioLike, overrides: Mapping[str, Any] | None = 
 def read_scenario(
     reader: Reader, settings: Mapping[str, Any], overrides: Mapping[str, Any] | None = None
 ) -> Scenario:
-    changes = anchored(overrides or {}, Path())
-    if {"channel.file", "channel.sha256"} & set(map(plain_key, changes)) == {"channel.file"}:
-        # A recorded digest belongs to the file that is being replaced.
-        changes["channel.sha256"] = None
+    changes = without_old_digests(anchored(overrides or {}, Path()))
     settings = reader.call(overridden, settings, changes)
     settings = reader.without_version(settings, FORMAT_VERSION)
     # Systems are built later, and their mistakes must still name this file.

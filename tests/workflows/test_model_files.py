@@ -193,7 +193,7 @@ def results_text(tmp_path_factory):
     [
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: '{"points": []}', "not an otfs_torch results file"),
-        (lambda text: text.replace('_version": 2', '_version": 4', 1), "version 4.*upgrade"),
+        (lambda text: text.replace('_version": 2', '_version": 5', 1), "version 5.*upgrade"),
         (lambda text: text.replace('"lost": "', '"lost": "AAAA', 1), "points.0: damaged"),
         (lambda text: re.sub(r'"lost": "....', '"lost": "????', text), "points.0: damaged"),
         (lambda text: re.sub(r'"lost": "....', '"lost": "AAAA', text), "points.0: damaged"),

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from otfs_torch._checks import warn
+from otfs_torch.experiments.antennas import users_of
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps import swept
 from otfs_torch.experiments.sweeps.building import SystemLike, build_systems
@@ -57,8 +58,9 @@ class Case:
         """By label, what must be the same when the sweep is resumed."""
         # The record holds the digest of the scenario's own channel file, and not of swept ones.
         is_swept = any(key.split(".")[0] == "channel" for key in self.values)
-        digest = getattr(self.scenario.channel, "sha256", None) if is_swept else None
-        extra = {"channel_sha256": digest} if digest else {}
+        models = [self.scenario.channel, *(u.channel for u in users_of(self.scenario.channel))]
+        digest = " ".join(filter(None, (getattr(model, "sha256", None) for model in models)))
+        extra = {"channel_sha256": digest} if is_swept and digest else {}
         grid = self.scenario.grid
         return {each.label: full_description(each.system, grid) | extra for each in self.variants}
 

@@ -59,9 +59,7 @@ def scenario_at(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
         return scenario
     parts = {item.name: getattr(scenario, item.name) for item in dataclasses.fields(scenario)}
     touched = {name: describe(parts[name]) for name in (key.split(".")[0] for key in values)}
-    # A recorded digest belongs to the file that is being replaced.
-    changes = {"channel.sha256": None, **values} if "channel.file" in values else values
-    settings = overridden(touched, _outermost_first(changes))
+    settings = overridden(touched, _outermost_first(swept.without_old_digests(values)))
     reader = Reader("", allow_imports=any(map(names_own_class, touched.values())))
     if "order" in values and "constellation" not in touched and scenario.constellation is not None:
         # The same kind of constellation, with the new number of points.

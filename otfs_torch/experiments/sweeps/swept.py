@@ -4,6 +4,7 @@ import itertools
 import json
 import numbers
 import os
+import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path, PurePath
 from typing import Any
@@ -65,8 +66,15 @@ def with_files_located(values: Any, folder: Path, key: str = "") -> Any:
         return {k: with_files_located(v, folder, f"{key}.{k}") for k, v in values.items()}
     if isinstance(values, list):
         return [with_files_located(value, folder, key) for value in values]
-    is_file = isinstance(values, str) and plain_key(key) == ".channel.file"
+    is_file = isinstance(values, str) and _names_channel_file(key.removeprefix("."))
     return str(locate(values, folder)) if is_file else values
+
+
+def without_old_digests(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`changes`, and those that clear the recorded digest of each channel file they replace."""
+    keys = set(map(plain_dotted, changes))
+    digests = [f"{key.removesuffix('file')}sha256" for key in keys if _names_channel_file(key)]
+    return {**changes, **dict.fromkeys(key for key in digests if key not in keys)}
 
 
 def split_system_key(key: str, systems: Iterable[str]) -> tuple[str, str] | None:
@@ -141,6 +149,11 @@ def label_of(system: str, values: Mapping[str, Any] | None) -> str:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _names_channel_file(key: str) -> bool:
+    """The scenario's, or that of one of its users."""
+    return bool(re.fullmatch(r"channel\.(users\.\d+\.channel\.)?file", plain_dotted(key)))
 
 
 def _comparable(key: str) -> str:
