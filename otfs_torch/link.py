@@ -157,7 +157,8 @@ class Link(nn.Module):
     def transmit(self, bits: Tensor, channel: AnyChannel | None = None) -> Tensor:
         """Bits `[..., num_bits]` (bool, integer or float) to the waveform `[..., T]`.
 
-        With antennas it is `[..., num_tx, T]`. `channel` is for a precoder that adapts to it; the others ignore it.
+        With antennas it is `[..., num_tx, T]`. `channel` is for a precoder that adapts to it; the
+        others ignore it.
         """
         check_type("bits", bits, Tensor)
         if bits.shape[-1:] != (self.num_bits,):

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_number, check_steps
+from otfs_torch._tensors import power
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence, mixed_with_linear
 from otfs_torch.detectors.equalizing import EqualizingDetector
+from otfs_torch.estimation.antenna_reception import AntennaReception
 from otfs_torch.estimation.reception import Amplified, EstimatedOperator, PilotReception
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
@@ -146,12 +148,17 @@ class EPLoop(EqualizingDetector):
         """Estimates the channel anew, if the link's estimator runs at `every_step`.
 
         It gets the extrinsic `mean` and `variance`, as the linear step does. Posterior symbols
-        would confirm the estimate that made them.
+        would confirm the estimate that made them. With several antennas the variance is the error
+        of `mean` as `posterior` sees it, since damping leaves EP's own far too large.
         """
         reception = _reception_of(state)
         if reception and reception.estimator and state.step and state.mean is not None:
             reception.amplified = self._expected(state)
-            variance = state.equalizer.spread(state.variance).expand(state.mean.shape)
+            variance = state.variance
+            if _at_several_antennas(state) and state.posterior is not None:
+                error = power(state.posterior[0] - state.mean) + state.posterior[1]
+                variance = state.equalizer.pool(error)
+            variance = state.equalizer.spread(variance).expand(state.mean.shape)
             estimate = reception.estimator(reception, (state.mean, variance))
             self.set_problem(state, *reception.problem(estimate))
 
@@ -170,6 +177,7 @@ class EPLoop(EqualizingDetector):
         )
         if (leverage := _leverage(state)) is not None:
             linear = linear.without_leverage(leverage, state.mean)
+            self._measure_noise(state, linear, leverage)
         state.evidence = state.linear = linear
         state.misfit = state.amplified = None
         if state.step == 0:
@@ -178,6 +186,15 @@ class EPLoop(EqualizingDetector):
             posterior = state.linear.posterior(state.constellation, state.prior)
             state.misfit = state.linear.misfit(posterior)
             state.evidence = state.linear.checked(state.misfit, state.first)
+
+    def _measure_noise(self, state: EPState, linear: Evidence, leverage: Tensor) -> None:
+        reception = _at_several_antennas(state)
+        # An amplifier's distortion would count as noise.
+        if reception is None or self.distortion is not None or state.step == self.iterations - 1:
+            return
+        if reception.noise_is_estimated and reception.model.is_superimposed:
+            left = linear.noise_left(state.body, state.mean, state.variance, leverage)
+            reception.measure_noise(left)
 
     def _expected(self, state: EPState) -> Amplified | None:
         if state.amplified is None and state.posterior is not None:
@@ -227,6 +244,12 @@ def _leverage(state: EPState) -> Tensor | None:
     if reception is None or reception.estimate is None or reception.estimate.leverage is None:
         return None
     return reception.per_frame(reception.estimate.leverage)
+
+
+def _at_several_antennas(state: EPState) -> AntennaReception | None:
+    reception, layout = _reception_of(state), state.equalizer.operator.layout
+    is_several = layout.num_rx * layout.num_tx > 1
+    return reception if is_several and isinstance(reception, AntennaReception) else None
 
 
 def _reception_of(state: EPState) -> PilotReception | None:

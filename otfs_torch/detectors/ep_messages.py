@@ -83,6 +83,21 @@ class Evidence:
         step = weight * (self.estimate if mean is None else self.estimate - mean)
         return Evidence(self.equalizer, step if mean is None else mean + step, self.precision)
 
+    def noise_left(
+        self, body: Tensor, mean: Tensor | None, variance: Tensor, leverage: Tensor
+    ) -> Tensor:
+        """The noise `[B]` in a cell of `body`, from what the step on this prior leaves of it.
+
+        That is the residual of its posterior mean, over the cells that the symbols have not used
+        up. The evidence is `without_leverage`, and the residual still shrunk by `leverage` `[B]`.
+        """
+        spread, kept, cells = self.equalizer.spread, 1 - leverage, body.shape[-1]
+        odds = spread(variance) * spread(self.precision)
+        used = (odds / (1 + odds)).expand(self.estimate.shape)
+        step = used * kept.unsqueeze(-1) * (self.estimate if mean is None else self.estimate - mean)
+        residual = body - self.equalizer.operator.to_body(step if mean is None else mean + step)
+        return power(residual).sum(-1) / (kept.square() * clamped(cells - used.sum(-1), 1))
+
     def unless_lost(
         self, constellation: Constellation, prior: Tensor | None, leverage: Tensor
     ) -> "Evidence":

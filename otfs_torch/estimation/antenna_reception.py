@@ -7,24 +7,22 @@ from otfs_torch._tensors import clamped, power, scatter
 from otfs_torch.channel.mimo import AnyChannel, MIMOChannel
 from otfs_torch.estimation.estimates import mean_power, reshaped
 from otfs_torch.estimation.pilot_model import PilotModel
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
+from otfs_torch.estimation.reception import ChannelEstimate, PilotReception, Unknowns
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.antennas import AntennaLayout
 from otfs_torch.modem.constellations import SoftSymbols
 from otfs_torch.modem.footprints import probe_symbols
 
-# No stream's share of the power falls below this, so that its prior can still be overruled.
-_LEAST_SHARE = 1e-6
-
 
 class AntennaReception(PilotReception):
-    """Each receive antenna is a frame of its own, and θ holds the delays of one stream after another.
+    """Each receive antenna is a frame of its own, and θ holds each stream's delays in turn.
 
     It is built from `y` `[F, rx·rows, columns]` and `noise_var` `[F]` of F frames, and B is F·rx.
     Soft data stays `[F, tx·K]`. The antennas of a frame share one noise variance.
     """
 
     layout: AntennaLayout
+    _noise_is_measured = False
 
     def __init__(
         self, layout: AntennaLayout, model: PilotModel, y: Tensor, noise_var: Tensor | None
@@ -70,8 +68,23 @@ class AntennaReception(PilotReception):
         error = estimate.error_var.reshape(-1, 1) / self.layout.num_tx
         found = mean_power(self.link_channel(estimate.channel).channel).flatten(0, 1) + error
         found = clamped(found.to(self._shares.dtype), torch.finfo(self._shares.dtype).eps ** 2)
-        self._shares = clamped(found / found.sum(-1, keepdim=True), _LEAST_SHARE)
+        self._shares = found / found.sum(-1, keepdim=True)
         return problem
+
+    def measure_noise(self, left: Tensor) -> None:
+        """Set `noise_var` from the power `[F]` that a linear step on `estimate` leaves in a cell.
+
+        It replaces `account_for`, which subtracts the power of the unknown data. EP overstates
+        that power where it is told of too little noise, and the two errors sustain each other.
+        """
+        assert self.estimate is not None
+        left = self._by_antenna(left)
+        self._set_noise(left - self._shared_noise(self.estimate.error_var), left)
+        self._noise_is_measured = True
+
+    def account_for(self, cost: Tensor, leverage: Tensor, unknowns: Unknowns) -> None:
+        if not self._noise_is_measured:
+            super().account_for(cost, leverage, unknowns)
 
     def _by_antenna(self, values: Tensor) -> Tensor:
         frames, antennas = self._antennas

@@ -366,10 +366,14 @@ class PilotReception:
         left = torch.add(self._total, change, alpha=1 / cells)
         noise = torch.add(left, unknowns.hidden, alpha=-symbols / cells)
         if self.noise_is_estimated:
-            self.noise_var = largest(noise, _LEAST_OF_LEFT * left, self._resolved)
+            self._set_noise(noise, left)
         else:
             chance = torch.add(self._resolved, left, alpha=_CHANCE_MISFIT / math.sqrt(symbols))
             self.unexplained = (noise - self.noise_var - chance).relu()
+
+    def _set_noise(self, noise: Tensor, left: Tensor) -> None:
+        """`noise` is a difference, which was taken from the power that is `left`."""
+        self.noise_var = largest(noise, _LEAST_OF_LEFT * left, self._resolved)
 
     def posterior(self, gram: Tensor, matched: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
         """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.
