@@ -200,6 +200,9 @@ def _mover(move_tile: Any, inward: bool) -> Any:
                 else:
                     data[offsets[lane] + column] = flat[column * width + lane]
 
+    # Numba tells namesakes apart by the order in which a process compiled them. Kernels that two
+    # processes had cached would then call each other's, and read where they should write.
+    move.__qualname__ = "read" if inward else "write"
     return inner(move)
 
 
