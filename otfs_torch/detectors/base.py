@@ -7,6 +7,15 @@ from torch import Tensor, nn
 from otfs_torch._checks import check_prior, check_type
 from otfs_torch.linear.operator import LinkOperator, check_received, floored
 from otfs_torch.modem.constellations import Constellation
+from otfs_torch.modem.stream_map import StreamMap
+
+
+def refuse_antennas(detector: nn.Module, operator: LinkOperator) -> None:
+    if isinstance(operator.symbols, StreamMap):
+        raise ValueError(
+            f"{type(detector).__name__} works on one delay-Doppler grid, so it takes no link with "
+            "num_tx or num_rx; use LMMSEDetector, EPDetector, MPDetector or NeuralDetector"
+        )
 
 
 class Detector(nn.Module):
@@ -58,7 +67,8 @@ class Detector(nn.Module):
         """LLRs `[B, K·bits_per_symbol]`, as `log P(1)/P(0)`, of the x in `y = operator(x) + w`.
 
         Args:
-            y: the received grid, `[B, M, N]` for OTFS and `[B, N, M]` for OFDM.
+            y: the received grid, `[B, M, N]` for OTFS and `[B, N, M]` for OFDM. With antennas
+                their grids lie one below the other, as in `[B, rx·M, N]`.
             operator: the link.
             constellation: the symbols' alphabet.
             noise_var: of one cell of w, a number or `[B]`. Noise more than 60 dB below the

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_choice, check_steps
 from otfs_torch._tensors import power
-from otfs_torch.detectors.base import Detector
+from otfs_torch.detectors.base import Detector, refuse_antennas
 from otfs_torch.detectors.one_tap import one_tap_estimate
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import Constellation
@@ -63,6 +63,7 @@ class MRCDetector(Detector):
         noise_var: Tensor,
         prior: Tensor | None,
     ) -> Tensor:
+        refuse_antennas(self, operator)
         grid, symbols = operator.grid, operator.symbols
         if not symbols.on_delay_rows or symbols.cells is None:
             raise ValueError(

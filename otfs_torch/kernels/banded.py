@@ -22,8 +22,8 @@ def banded_lmmse(
     `(H·s)[t] = Σ_j taps[j, t]·s[(t − lags[j]) mod n]`, in each of S blocks of n samples. `taps` is
     `[S, L, n]`, and is repeated if it has fewer blocks. The other values are `[S, n]`.
 
-    With antennas, `body` holds n samples for each that receives, and `mean`, `ridge` and the results
-    n for each that sends. `taps` is then `[S, tx·L, rx·n]`.
+    With antennas, `body` holds n samples for each that receives, and `mean`, `ridge` and the
+    results n for each that sends. `taps` is then `[S, tx·L, rx·n]`.
 
     `order` lists the unknown samples so that those within the lags' span of each other are at most
     twice that span apart, with all the streams of one time together. The other samples are 0, in

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from otfs_torch._checks import check_count, check_memory, check_number
 from otfs_torch._tensors import gather, scatter
+from otfs_torch.detectors.base import refuse_antennas
 from otfs_torch.detectors.equalizing import EqualizingDetector
 from otfs_torch.learned.correction import log_feature
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
@@ -72,6 +73,7 @@ class CNNDetector(EqualizingDetector):
         noise_var: Tensor,
         prior: Tensor | None,
     ) -> Tensor:
+        refuse_antennas(self, operator)
         symbols, grid = operator.symbols, operator.grid
         if not symbols.on_delay_rows or symbols.cells is None:
             raise ValueError(

@@ -10,7 +10,7 @@ from otfs_torch.linear.solver import SMALLEST_PRECISION, Solver, Stopping, unbia
 
 # The work grows with the square of the delay. Past this, conjugate gradients are faster.
 LONGEST_DELAY = 10
-# Streams × delay. With antennas conjugate gradients take more steps too, so a wider band still wins.
+# Streams × delay. With antennas conjugate gradients are slower too, so a wider band still wins.
 _WIDEST_REACH = 32
 # A kernel holds 16 blocks at once, which at this length and delay take 30 MB.
 LONGEST_BLOCK = 4096

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._tensors import kept_on, power
+from otfs_torch.kernels.cells import diagonal
 from otfs_torch.linear import streams
 from otfs_torch.modem.stream_map import StreamMap
 from otfs_torch.modem.symbol_map import SymbolMap
@@ -86,8 +87,8 @@ class StreamRowCoupling(RowCoupling):
         stream, count = symbols.stream, symbols.num_streams
         self._period, self._rows, self._streams = stream.row_period, stream.num_rows, count
         grams = stream.in_band(grams.flatten(0, 2)).unflatten(0, grams.shape[:3])
-        level = streams.diagonal(grams).mean((1, 2, 3)).clamp_min(1e-30).view(-1, 1, 1, 1, 1)
-        covariance = streams.unexplained(grams * (_TYPICAL_SNR / level))
+        level = diagonal(grams).mean((1, 2, 3)).clamp_min(1e-30).view(-1, 1, 1, 1)
+        covariance = streams.unexplained(grams, _TYPICAL_SNR / level)
         # The same cell of another stream does interfere.
         is_own = torch.eye(count, dtype=level.dtype, device=level.device)[..., None, None]
         covariance = covariance - is_own * covariance.mean((3, 4), keepdim=True)

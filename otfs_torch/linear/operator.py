@@ -14,6 +14,7 @@ from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.channel.mimo_response import MIMOResponse
 from otfs_torch.channel.response import Response, build_response
 from otfs_torch.grid import Grid
+from otfs_torch.kernels.cells import diagonal
 from otfs_torch.linear import streams
 from otfs_torch.linear.couplings import Couplings, rectangular_taps, strongest_couplings
 from otfs_torch.modem.layout import Layout
@@ -159,7 +160,7 @@ class LinkOperator:
         With antennas it is summed over those that receive, and averaged over the streams.
         """
         if self._power_map is None and isinstance(self.response, MIMOResponse):
-            self._power_map = streams.diagonal(self.gram_map()).mean(1)
+            self._power_map = diagonal(self.gram_map()).mean(1)
         elif self._power_map is None:
             self._power_map = power(self.transfer(*self.symbols.resolution()))
         return self._power_map

@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch._checks import is_readable
 from otfs_torch._tensors import power
 from otfs_torch.grid import Grid
+from otfs_torch.kernels.cells import diagonal
 from otfs_torch.linear import streams
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.stream_map import StreamMap
@@ -72,11 +73,12 @@ class StreamInverse:
             typical = 1 / (1 / own).mean(-1, keepdim=True)
             variance = symbols.joined(1 / typical)[..., None, None]
             if own.shape[-1] > 1:
-                level = streams.diagonal(grams).mean((2, 3)).expand(len(ridge), -1).reshape(-1, 1)
+                level = diagonal(grams).mean((2, 3)).expand(len(ridge), -1).reshape(-1, 1)
                 balance = symbols.joined(((level + typical) / (level + own)).sqrt())
                 balance = symbols.spread(balance.to(grams.dtype))
-        inverse = streams.unexplained(streams.scaled(grams, variance))
-        return cls(symbols.dual(), streams.scaled(inverse, variance), balance)
+        root = variance.sqrt()
+        weights = streams.unexplained(grams, variance) * (root.unsqueeze(1) * root.unsqueeze(2))
+        return cls(symbols.dual(), weights, balance)
 
     def __call__(self, vector: Tensor) -> Tensor:
         if self.balance is not None:

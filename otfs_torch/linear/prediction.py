@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from otfs_torch.kernels.cells import diagonal
 from otfs_torch.linear import streams
 from otfs_torch.linear.delay_rows import PrecisionTable, RowCoupling, interpolated
 from otfs_torch.linear.operator import LinkOperator
@@ -20,8 +21,7 @@ Prediction = Callable[[Tensor, RowCoupling | None], Tensor]
 def predicting(operator: LinkOperator, noise_var: Tensor) -> Prediction:
     """What gives the pooled precision on this operator. `noise_var` is `[B, 1]`."""
     if isinstance(operator.symbols, StreamMap):
-        snr = operator.gram_map() * noise_var.reciprocal().view(-1, 1, 1, 1, 1)
-        return _AmongStreams(operator.symbols, snr)
+        return _AmongStreams(operator.symbols, operator.gram_map(), noise_var)
     return _Alone(operator, noise_var)
 
 
@@ -39,9 +39,9 @@ class _Alone:
 
 
 class _AmongStreams:
-    def __init__(self, symbols: StreamMap, snr: Tensor) -> None:
-        self._symbols, self._snr = symbols, snr
-        self._alone = streams.diagonal(snr)
+    def __init__(self, symbols: StreamMap, grams: Tensor, noise_var: Tensor) -> None:
+        self._symbols, self._grams, self._noise = symbols, grams, noise_var[..., None, None]
+        self._alone = diagonal(grams) / self._noise
 
     def __call__(self, variance: Tensor, rows: RowCoupling | None) -> Tensor:
         symbols = self._symbols
@@ -59,5 +59,6 @@ class _AmongStreams:
         return interpolated(torch.stack(table, 1).clamp_min(1e-30).log(), position / step)
 
     def _under(self, variance: Tensor) -> Tensor:
-        plane = self._symbols.on_plane(variance, *self._snr.shape[-2:])
-        return self._symbols.precision(streams.stream_snr(self._snr, plane), variance)
+        plane = self._symbols.on_plane(variance, *self._grams.shape[-2:])
+        powers = streams.stream_powers(self._grams, plane / self._noise)
+        return self._symbols.precision(powers / self._noise, variance)

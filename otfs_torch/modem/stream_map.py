@@ -63,7 +63,7 @@ class StreamMap(SymbolMap):
         )
 
     def precision(self, snr: Tensor, prior_var: Tensor) -> Tensor:
-        """`snr` is `[B, tx, times, frequencies]`: each stream's, over noise and the other streams."""
+        """`snr` is `[B, tx, times, frequencies]`: each stream's, beside the others."""
         found = self.stream.precision(snr.flatten(0, 1), self.as_frames(prior_var))
         return self.joined(found.expand(-1, self.stream.num_rows or -1))
 

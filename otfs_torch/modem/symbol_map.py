@@ -17,6 +17,8 @@ from otfs_torch.kernels.fading import fading_sums
 
 # Enough samples of H(t, f) for a mean over the plane, whatever the size of the grid.
 _MOST_TIMES = 64
+# Stands for a variance of 0, which some maps divide by.
+_CERTAIN = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +167,17 @@ class SymbolMap(ABC):
         Other streams meet it as interference. The result broadcasts to `[B, times, bins]`.
         """
         return prior_var.mean(-1).view(-1, 1, 1)
+
+    def mean_met(self, values: Tensor) -> Tensor:
+        """The mean of complex `values` `[B, times, bins]`, at most 1 in size, where symbols lie.
+
+        It is pooled as `precision` is, which with no interference is such a mean.
+        """
+        if type(self).precision is SymbolMap.precision:
+            return self.in_band(values).mean((1, 2)).unsqueeze(-1)
+        parts = torch.cat([values.real + 2, values.imag + 2, torch.ones_like(values[:1].real)])
+        means = self.precision(parts, parts.new_full((len(parts), 1), _CERTAIN))
+        return torch.complex(*(means[:-1] / means[-1].clamp_min(_CERTAIN) - 2).chunk(2))
 
     def to_samples(self, pooled: Tensor) -> Tensor:
         """Pooled values, on the samples `[B, M·N]` that their symbols fill."""

@@ -40,7 +40,7 @@ _RUN = 16
 
 
 @inner
-def _score(logits: Pointer, points: Pointer, order: int, weighted: Value, precision: Value) -> None:
+def score(logits: Pointer, points: Pointer, order: int, weighted: Value, precision: Value) -> None:
     for i in range(order):
         point = points[i]
         energy = point.real * point.real + point.imag * point.imag
@@ -57,7 +57,7 @@ def _subtract_largest(logits: Pointer, order: int) -> None:
 
 
 @inner
-def _moments(shares: Pointer, points: Pointer, order: int, origin: Value) -> tuple[Value, Value]:
+def moments_of(shares: Pointer, points: Pointer, order: int, origin: Value) -> tuple[Value, Value]:
     """Turns the logits in `shares` into probabilities. `origin` is a complex 0."""
     summed, mean, variance = zero(shares), origin, zero(shares)
     _subtract_largest(shares, order)
@@ -74,7 +74,7 @@ def _moments(shares: Pointer, points: Pointer, order: int, origin: Value) -> tup
 
 
 @inner
-def _score_axes(
+def score_axes(
     logits: Pointer, levels: Pointer, order: int, weighted: Value, precision: Value
 ) -> None:
     """The logits of I as real parts and those of Q as imaginary ones, so that neither waits."""
@@ -119,7 +119,7 @@ def _denoise_by_axis(
         run = range(first, min(size, first + _RUN * width), width)
         for k, at in enumerate(run):
             given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
-            _score_axes(shares + k * order, entries(levels), order, given, sureness)
+            score_axes(shares + k * order, entries(levels), order, given, sureness)
             _subtract_largest(shares + k * order, order)
         for index in range(len(run) * order):
             shares[index] = exp(shares[index])
@@ -140,8 +140,8 @@ def posterior_moments(
     else:
         for at in range(0, size, lane_count(weighted)):
             given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
-            _score(real_lanes(shares), entries(points), order, given, sureness)
-            centre, spread = _moments(real_lanes(shares), entries(points), order, zero(shares))
+            score(real_lanes(shares), entries(points), order, given, sureness)
+            centre, spread = moments_of(real_lanes(shares), entries(points), order, zero(shares))
             store(entries(mean), at, size, centre)
             store(entries(variance), at, size, spread)
     restore(mode)
@@ -171,8 +171,8 @@ def posterior_moments_backward(
         by_weighted, by_precision = origin, real(origin)
         for axis in range(1 + by_axis):
             seen, pull, moved = _axis(given, axis, by_axis), _axis(pulled, axis, by_axis), origin
-            _score(shares, entries(points), order, seen, sureness)
-            mean, variance = _moments(shares, entries(points), order, origin)
+            score(shares, entries(points), order, seen, sureness)
+            mean, variance = moments_of(shares, entries(points), order, origin)
             for i in range(order):
                 point = origin + points[i]
                 away = point - mean
@@ -212,6 +212,22 @@ def _log_odds(logits: Pointer, order: int, bit: int) -> Value:
     return of_one - of_zero + log(over(for_one, for_zero))
 
 
+@inner
+def find_llrs(found: Pointer, logits: Pointer, order: int, bits: int) -> None:
+    for bit in range(bits):
+        found[bit] = _log_odds(logits, order, order >> (bit + 1))
+
+
+@inner
+def store_llrs(llrs: Array, at: int, found: Pointer) -> None:
+    """One vector for each bit, into the rows of `llrs` from `at` on."""
+    (size, bits), width = llrs.shape, lane_count(llrs)
+    for bit in range(bits):
+        source, target = numbers(found) + bit * width, entries(llrs) + (at * bits + bit)
+        for lane in range(min(width, size - at)):
+            target[lane * bits] = source[lane]
+
+
 def posterior_llrs(
     weighted: Array, precision: Array, points: Array, by_axis: bool, llrs: Array
 ) -> None:
@@ -222,17 +238,13 @@ def posterior_llrs(
     for at in range(0, size, width):
         given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
         if by_axis:
-            _score_axes(logits, entries(points), order, given, sureness)
+            score_axes(logits, entries(points), order, given, sureness)
             for place in range(bits // 2):
                 found[place] = _log_odds(logits, order, order >> (place + 1))
         else:
-            _score(real_lanes(logits), entries(points), order, given, sureness)
-            for bit in range(bits):
-                real_lanes(found)[bit] = _log_odds(real_lanes(logits), order, order >> (bit + 1))
-        for bit in range(bits):
-            source, target = numbers(found) + bit * width, entries(llrs) + (at * bits + bit)
-            for lane in range(min(width, size - at)):
-                target[lane * bits] = source[lane]
+            score(real_lanes(logits), entries(points), order, given, sureness)
+            find_llrs(real_lanes(found), real_lanes(logits), order, bits)
+        store_llrs(llrs, at, found)
     keep(memory)
 
 
@@ -275,7 +287,7 @@ def posterior_llrs_backward(
         by_weighted, by_precision = origin, real(origin)
         for axis in range(axes):
             seen, moved = _axis(given, axis, by_axis), origin
-            _score(logits, entries(points), order, seen, sureness)
+            score(logits, entries(points), order, seen, sureness)
             for i in range(order):
                 by_logit[i] = real(origin)
             for place in range(bits // axes):

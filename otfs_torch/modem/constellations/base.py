@@ -14,15 +14,19 @@ from otfs_torch._checks import (
     expands_to,
     is_readable,
 )
-from otfs_torch._tensors import full_precision, power, real_dtype, widened
+from otfs_torch._tensors import full_precision, log_sum_exp, power, real_dtype, widened
 from otfs_torch.kernels.operators import uses_kernels
+from otfs_torch.kernels.pairs import Neighbours, fused_pairs
 from otfs_torch.kernels.posteriors import fused_llrs, fused_moments
 
+# The logits for each neighbour that `logits_beside` holds at once. It changes no result.
+_MOST_LOGITS = 256
 _ORDERS = (4, 16, 64, 256, 1024)
 # Keeps logits finite in float32 when the variance is 0.
 _SMALLEST_VARIANCE = 1e-20
 
 # The means and variances of symbols, each `[B, K]`.
+Priors = tuple[Tensor, Tensor] | None
 SoftSymbols = tuple[Tensor, Tensor]
 
 
@@ -135,6 +139,59 @@ class Constellation(nn.Module):
         logits = self.logits_from_evidence(weighted, precision, prior)
         return torch.stack(bit_llrs(logits), -1).flatten(-2)
 
+    def logits_beside(
+        self, weighted: Tensor, precision: Tensor, neighbours: Neighbours, priors: Priors = None
+    ) -> Tensor:
+        """`logits_from_evidence` of symbols whose `neighbours` are summed over their points.
+
+        `priors` are the LLRs `[..., K·bits_per_symbol]` of the symbols, and with a first axis of
+        n those of the neighbours.
+        """
+        own, others = priors or (None, None)
+        offset, slope, tight, share = neighbours
+        messages, points = [], _leading(self._points_like(weighted), offset)
+        for some in points.split(max(1, _MOST_LOGITS // self.order)):
+            seen = torch.addcmul(offset, some, slope)
+            fits = self._log_partition(seen, tight, None if others is None else others[None])
+            messages.append((share * fits).sum(1))
+        return self.logits_from_evidence(weighted, precision, own) + torch.cat(messages)
+
+    def moments_beside(
+        self, weighted: Tensor, precision: Tensor, neighbours: Neighbours, priors: Priors = None
+    ) -> tuple[Tensor, Tensor]:
+        """Each symbol's mean and variance under `logits_beside`."""
+        if self._fuses_pairs(weighted, precision, neighbours, priors):
+            return self._fused_pairs(weighted, precision, neighbours, False)[:2]
+        logits = self.logits_beside(weighted, precision, neighbours, priors)
+        return moments(logits, self._points_like(weighted))
+
+    def llr_beside(
+        self, weighted: Tensor, precision: Tensor, neighbours: Neighbours, priors: Priors = None
+    ) -> Tensor:
+        """The LLRs `[..., K·bits_per_symbol]` under `logits_beside`."""
+        if self._fuses_pairs(weighted, precision, neighbours, priors):
+            return self._fused_pairs(weighted, precision, neighbours, True)[2]
+        logits = self.logits_beside(weighted, precision, neighbours, priors)
+        return torch.stack(bit_llrs(logits), -1).flatten(-2)
+
+    def _log_partition(self, weighted: Tensor, precision: Tensor, prior: Tensor | None) -> Tensor:
+        return log_sum_exp(self.logits_from_evidence(weighted, precision, prior))
+
+    def _fuses_pairs(
+        self, weighted: Tensor, precision: Tensor, neighbours: Neighbours, priors: Priors
+    ) -> bool:
+        inputs = weighted, precision, *neighbours, *self.parameters()
+        needs_graph = torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
+        is_plain = self._has_plain_logits and priors is None and not needs_graph
+        return is_plain and _can_fuse(weighted, precision, None)
+
+    def _fused_pairs(
+        self, weighted: Tensor, precision: Tensor, neighbours: Neighbours, for_llrs: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        levels = self._levels(precision) if isinstance(self, QAM) else None
+        points = self._points_like(weighted)
+        return fused_pairs(weighted, precision, neighbours, points, levels, for_llrs)
+
     @property
     def _has_plain_logits(self) -> bool:
         return type(self).logits_from_evidence is Constellation.logits_from_evidence
@@ -209,6 +266,9 @@ class QAM(Constellation):
             return fused_llrs(weighted, precision, self._levels(precision), True)
         llrs = bit_llrs(self._axis_logits(weighted, precision, prior)[1])
         return torch.stack([llr[axis] for llr in llrs for axis in (0, 1)], -1).flatten(-2)
+
+    def _log_partition(self, weighted: Tensor, precision: Tensor, prior: Tensor | None) -> Tensor:
+        return log_sum_exp(self._axis_logits(weighted, precision, prior)[1]).sum(0)
 
     def _levels(self, like: Tensor) -> Tensor:
         return self._amplitude(_label_bits(self.bits_per_symbol // 2, like.device), like.dtype)

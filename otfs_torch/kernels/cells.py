@@ -1,0 +1,58 @@
+"""The posterior of the streams in each time-frequency cell.
+
+Matrices are `[B, tx, tx, times, frequencies]`, since a short last axis is slow on CPU.
+"""
+
+import torch
+from torch import Tensor
+
+from otfs_torch._tensors import gram_jitter
+from otfs_torch.kernels.operators import define, uses_kernels
+
+
+def cell_inverses(grams: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    """`U = (I + A)⁻¹` and the diagonals of `U·A`, for `A = root·grams·root`.
+
+    `root` is real, and broadcasts to the diagonals' shape `[B, tx, times, frequencies]`.
+    """
+    needs_graph = torch.is_grad_enabled() and (grams.requires_grad or root.requires_grad)
+    if needs_graph or not uses_kernels(grams):
+        return _plain(grams, root, gram_jitter(root))
+    (streams, *plane), frames = grams.shape[2:], max(len(grams), len(root))
+    root = root.expand(frames, streams, *(plane if root.shape[2:] != (1, 1) else (1, 1)))
+    inverse, gain = _KERNEL(grams.flatten(3), root.flatten(2), gram_jitter(root))
+    return inverse.unflatten(3, plane), gain.unflatten(2, plane)
+
+
+def diagonal(matrices: Tensor) -> Tensor:
+    """The real diagonals, `[B, tx, times, frequencies]`."""
+    return matrices.diagonal(dim1=1, dim2=2).real.movedim(-1, 1)
+
+
+def _plain(grams: Tensor, root: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+    """The inverse grows by one row and column at a time."""
+    snr = grams * (root.unsqueeze(2) * root.unsqueeze(1)).to(grams.dtype)
+    own = diagonal(snr) * (1 + jitter)
+    inverse = (1 + own[:, :1, None]).reciprocal().to(snr.dtype)
+    for size in range(1, snr.shape[1]):
+        column = snr[:, :size, size]
+        solved = (inverse * column.unsqueeze(1)).sum(2)
+        corner = (1 + own[:, size] - (column.conj() * solved).sum(1).real).reciprocal()
+        corner = corner.to(snr.dtype).unsqueeze(1)
+        edge = solved * -corner
+        grown = torch.addcmul(inverse, edge.unsqueeze(2), solved.conj().unsqueeze(1), value=-1)
+        last_row = torch.cat([edge.conj(), corner], 1).unsqueeze(1)
+        inverse = torch.cat([torch.cat([grown, edge.unsqueeze(2)], 2), last_row], 1)
+    rest = diagonal(inverse)
+    # Each form of the gain cancels where the other is accurate.
+    return inverse, torch.where(rest < 0.5, 1 - rest, (inverse * snr.conj()).sum(2).real)
+
+
+def _outputs(grams: Tensor, root: Tensor, _: float) -> list[Tensor]:
+    frames = root.shape[0]
+    return [grams.new_empty(frames, *grams.shape[1:]), root.new_empty(frames, *grams.shape[2:])]
+
+
+_KERNEL = define(
+    "cells.invert_cells", "(Tensor grams, Tensor roots, float jitter) -> (Tensor, Tensor)", _outputs
+)

@@ -1,0 +1,48 @@
+"""The inverse of a small matrix in each time-frequency cell, consecutive cells to a vector."""
+
+from otfs_torch.kernels.cpu import bands
+from otfs_torch.kernels.cpu.lanes import conj, real, zero
+from otfs_torch.kernels.cpu.memory import (
+    Array,
+    complex_lanes,
+    entries,
+    flush_denormals,
+    keep,
+    lane_count,
+    real_lanes,
+    restore,
+    workspace,
+)
+from otfs_torch.kernels.cpu.runs import load, store
+
+
+def invert_cells(grams: Array, roots: Array, jitter: float, inverse: Array, gain: Array) -> None:
+    (frames, size, _, cells), given = inverse.shape, roots.shape[2]
+    memory, mode = workspace(2 * size * size + 3 * size), flush_denormals()
+    snr = complex_lanes(memory, grams)
+    found, spare = snr + size * size, snr + 2 * size * size
+    scales, unit = real_lanes(spare + size), real_lanes(spare + 2 * size)
+    for i in range(size):
+        unit[i] = zero(unit) + 1
+    for frame in range(frames):
+        source = entries(grams) + frame % len(grams) * size * size * cells
+        target = entries(inverse) + frame * size * size * cells
+        for at in range(0, cells, lane_count(grams)):
+            for i in range(size):
+                row = entries(roots) + (frame * size + i) * given
+                scales[i] = load(row, at, cells) if given > 1 else zero(unit) + row[0]
+            for i in range(size):
+                for j in range(i, size):
+                    entry = load(source + (i * size + j) * cells, at, cells)
+                    found[i * size + j] = snr[i * size + j] = entry * (scales[i] * scales[j])
+                found[i * size + i] += real(snr[i * size + i]) * jitter + 1
+            bands.factorise(found, size, size)
+            bands.invert(found, found, spare, size, size)
+            bands.find_gains(scales, snr, found, unit, size, size)
+            for i in range(size):
+                store(entries(gain) + (frame * size + i) * cells, at, cells, scales[i])
+                for j in range(i, size):
+                    store(target + (j * size + i) * cells, at, cells, conj(found[i * size + j]))
+                    store(target + (i * size + j) * cells, at, cells, found[i * size + j])
+    restore(mode)
+    keep(memory)
