@@ -1,5 +1,6 @@
 """Conjugate gradients in one CPU kernel, for the links whose every stage it knows."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -10,13 +11,14 @@ from otfs_torch import functional
 from otfs_torch._checks import is_readable
 from otfs_torch._tensors import real_dtype
 from otfs_torch._tensors import tones as roots_of_unity
-from otfs_torch.channel.response import ShiftResponse
+from otfs_torch.channel.mimo_response import MIMOResponse
+from otfs_torch.channel.response import Response, ShiftResponse
 from otfs_torch.kernels.iteration import fused_conjugate_gradients
 from otfs_torch.kernels.operators import WIDEST_VECTOR_BYTES, fills_half_a_vector, uses_kernels
 from otfs_torch.kernels.taps import clipped_lags
 from otfs_torch.linear import conjugate_gradients
 from otfs_torch.linear.operator import LinkOperator
-from otfs_torch.linear.preconditioner import OneTapInverse
+from otfs_torch.linear.preconditioner import approximate_inverse
 from otfs_torch.linear.solver import Stopping
 from otfs_torch.modem.sparsity import body_samples
 from otfs_torch.modem.symbol_map import SymbolMap, Tones
@@ -27,7 +29,7 @@ _SMALL_PRIMES = 2 * 3 * 5 * 7 * 11 * 13 * 17 * 19 * 23 * 29 * 31
 _MOST_CELLS_ALONE = 2048
 # With more working memory than this, the kernel waits for it, and is no faster than PyTorch.
 _MOST_BYTES = 16 * 2**20
-# Its complex vectors for each cell, beside the taps.
+# Its complex vectors for each cell of a stream, beside the taps.
 _VECTORS_PER_CELL = 14
 
 
@@ -35,9 +37,11 @@ class FusedIteration:
     """What all the solves on one operator share."""
 
     def __init__(self, operator: LinkOperator, tones: Tones, stopping: Stopping) -> None:
-        grid, response, dtype = operator.grid, operator.response, operator.dtype
+        grid, response, dtype = operator.grid, _pairs(operator), operator.dtype
+        antennas = operator.layout.num_tx, operator.layout.num_rx
         assert isinstance(response, ShiftResponse)
         self.symbols, self.stopping, self.rotates = operator.symbols, stopping, tones.rotates
+        self.received_cells = operator.layout.num_rx * grid.num_cells
         self.dtype, dual = dtype, self.symbols.dual().as_tones()
         assert dual is not None
         lags = clipped_lags(response.lags, grid.num_samples)
@@ -51,31 +55,35 @@ class FusedIteration:
             matrices, slots = torch.cat([part.flatten() for part in both]).to(dtype), tones.slots
         turns = ones.new_zeros(0) if tones.turns is None else tones.turns.to(dtype)
         shape = (0, 0, 0) if tones.matrices is None else tones.matrices.shape
+        taps = response.gains.detach().reshape(
+            -1, math.prod(antennas) * len(lags), grid.num_samples
+        )
         self.arguments: tuple[Any, ...] = (
-            *(response.gains.detach(), lags, sources, body_samples(grid, cells)),
+            *(taps, lags, sources, body_samples(grid, cells)),
             *(
                 ones if each.gains is None else ones * each.gains.to(dtype)
                 for each in (tones, dual)
             ),
             *(matrices, slots, tones.positions, roots_of_unity(cycles, 0, grid.num_cells, dtype)),
             torch.stack([turns, turns.conj()]),
-            [*shape, tones.length, tones.stride, max(map(abs, lags))],
+            [*shape, tones.length, tones.stride, max(map(abs, lags)), *antennas],
         )
 
     @classmethod
     def build(cls, operator: LinkOperator, like: Tensor, stopping: Stopping) -> Self | None:
         """The iteration of the operator, or None where plain PyTorch must serve or is faster."""
-        response, cells = operator.response, operator.grid.num_cells
+        response, cells, layout = _pairs(operator), operator.grid.num_cells, operator.layout
         if not (uses_kernels(like) and is_readable(like) and isinstance(response, ShiftResponse)):
             return None
-        memory = 2 * WIDEST_VECTOR_BYTES * (len(response.lags) + _VECTORS_PER_CELL) * cells
+        vectors = layout.num_tx * (layout.num_rx * len(response.lags) + _VECTORS_PER_CELL)
+        memory = 2 * WIDEST_VECTOR_BYTES * vectors * cells
         is_worthwhile = cells <= _MOST_CELLS_ALONE or fills_half_a_vector(operator.num_frames, like)
         is_smooth = pow(_SMALL_PRIMES, cells.bit_length(), cells) == 0
-        fits = is_smooth and memory <= _MOST_BYTES and operator.layout.is_rectangular
+        fits = is_smooth and memory <= _MOST_BYTES and layout.is_rectangular
         if fits and is_worthwhile:
             with torch.no_grad():
                 tones = operator.symbols.as_tones()
-                if tones and (operator.layout.has_plain_frame or tones.turns is not None):
+                if tones and (layout.has_plain_frame or tones.turns is not None):
                     return cls(operator, tones, stopping)
         return None
 
@@ -87,17 +95,28 @@ class FusedIteration:
             rounding = 100 * torch.finfo(ridge.dtype).eps
             if not torch.allclose(symbols.spread(symbols.pool(by_symbol)), by_symbol, rounding, 0):
                 return None
-        inverse = OneTapInverse.build(symbols, powers, ridge)
+        inverse = approximate_inverse(symbols, powers, ridge)
         balance = (
             torch.ones_like(by_symbol[:1]) if inverse.balance is None else inverse.balance.real
         )
-        weights = inverse.weights.real / inverse.weights.shape[-1]
+        weights = inverse.weights.real
+        if weights.ndim > 3:
+            # The kernel takes a matrix's imaginary parts in the place of its lower triangle.
+            stream = torch.arange(weights.shape[1])
+            is_upper = (stream.unsqueeze(-1) <= stream)[..., None, None]
+            weights = torch.where(is_upper, weights, -inverse.weights.imag).flatten(1, 3)
+        weights = weights / weights.shape[-1]
         return FusedSystem(self, symbols, by_symbol, balance, weights)
+
+
+def _pairs(operator: LinkOperator) -> Response:
+    response = operator.response
+    return response.pairs if isinstance(response, MIMOResponse) else response
 
 
 @dataclass(frozen=True, eq=False)
 class FusedSystem:
-    """`AᴴA + diag(ridge)` with the preconditioner of `OneTapInverse`."""
+    """`AᴴA + diag(ridge)` with the preconditioner of `approximate_inverse`."""
 
     iteration: FusedIteration
     symbols: SymbolMap
@@ -111,7 +130,7 @@ class FusedSystem:
     ) -> Tensor:
         """The step from `mean`, as `Solver` defines it, starting at `guess`."""
         right = point = body.new_zeros(self.ridge.shape)
-        body = body.expand(len(right), self.symbols.grid.num_cells)
+        body = body.expand(len(right), self.iteration.received_cells)
         if mean is not None:
             point = self.symbols.to_tone_basis(mean if guess is None else mean + guess)
         if guess is not None:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from otfs_torch.modem.symbol_map import SymbolMap
+from otfs_torch.modem.symbol_map import SymbolMap, Tones
 
 
 class StreamMap(SymbolMap):
@@ -38,6 +38,16 @@ class StreamMap(SymbolMap):
     def in_samples(self) -> "StreamMap | None":
         samples = self.stream.in_samples()
         return None if samples is None else StreamMap(samples, self.num_streams)
+
+    def as_tones(self) -> Tones | None:
+        """Those of one stream."""
+        return self.stream.as_tones()
+
+    def to_tone_basis(self, symbols: Tensor) -> Tensor:
+        return self.stream.to_tone_basis(symbols.unflatten(-1, (self.num_streams, -1))).flatten(-2)
+
+    def from_tone_basis(self, values: Tensor) -> Tensor:
+        return self.stream.from_tone_basis(values.unflatten(-1, (self.num_streams, -1))).flatten(-2)
 
     def resolution(self) -> tuple[int, int]:
         return self.stream.resolution()

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from antenna_cases import mimo_channel
 from explicit_sums import assert_near, randn
 from kernel_cases import KernelLog, assert_both_paths_agree, with_gradients
 from link_cases import make_channel
@@ -69,6 +70,21 @@ def test_it_converges_to_the_dense_solution(name, dtype, error):
         matrix.mH @ matrix + 0.1 * torch.eye(matrix.shape[-1]).double(), matched
     )
     assert_near((estimate / (1 + variance)).to(matrix.dtype), solved[..., 0], error)
+
+
+@pytest.mark.parametrize(("num_rx", "num_tx"), [(2, 3), (3, 1)])
+@pytest.mark.parametrize("name", ["cp", "zp", "ofdm", "dft", "learned", "scrambled"])
+def test_with_antennas_the_llrs_and_gradients_agree_too(name, num_rx, num_tx):
+    def job():
+        single, detector = LINKS[name](), ot.EPDetector(2, solver="cg", tolerance=0.2, cg_steps=4)
+        options = {"waveform": single.waveform, "num_tx": num_tx, "num_rx": num_rx}
+        link = ot.Link(single.grid, None, detector, single.precoder, check_values=False, **options)
+        channel = mimo_channel("taps", link.grid, num_rx, num_tx, 3)
+        leaves = [randn(3, num_rx, link.grid.num_samples), channel.channel.taps]
+        leaves = [leaf.requires_grad_() for leaf in leaves]
+        return with_gradients([link.double().receive(leaves[0], channel, 0.1)], leaves)
+
+    assert_both_paths_agree(job, ["conjugate_gradients"], 1e-7)
 
 
 def test_variances_that_differ_within_a_dft_column_are_still_solved_exactly():

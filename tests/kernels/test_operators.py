@@ -1,11 +1,14 @@
 """Where the kernels run, and how they are compiled and cached."""
 
+import importlib
 import os
+import pkgutil
 import subprocess
 import sys
 
 import pytest
 import torch
+from antenna_cases import send_streams
 from kernel_cases import KernelLog
 from link_cases import send
 from torch._dynamo.backends.common import aot_autograd
@@ -13,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import otfs_torch as ot
 from otfs_torch import experiments
+from otfs_torch.kernels import cpu
 from otfs_torch.kernels.operators import VECTOR_BYTES
 
 FIRST_CALL = """
@@ -60,6 +64,14 @@ def test_a_kernel_is_compiled_on_its_first_call_and_then_read_from_the_cache(tmp
     damaged = subprocess.run([sys.executable, "-c", FIRST_CALL], env=env, capture_output=True)
     assert damaged.stdout.split() == [printed[0], b"0"]
     assert f"delete the .nbi files in {tmp_path}".encode() in damaged.stderr
+
+
+def test_no_two_compiled_functions_share_a_name():
+    """Kernels that different processes have cached find each other's functions by name."""
+    names = (f"{cpu.__name__}.{module.name}" for module in pkgutil.iter_modules(cpu.__path__))
+    values = (value for name in names for value in vars(importlib.import_module(name)).values())
+    functions = {value.py_func for value in values if hasattr(value, "py_func")}
+    assert len({(each.__module__, each.__qualname__) for each in functions}) == len(functions) > 20
 
 
 def test_the_vectors_of_another_processor_give_the_same_llrs(tmp_path):
@@ -177,6 +189,9 @@ def test_every_operator_keeps_its_schema_and_has_the_shapes_of_its_meta_kernel()
             link.receive(received, paths, noise_var).sum().backward()
             with torch.no_grad():
                 link.receive(received, paths, noise_var)
+    link = ot.Link(ot.Grid(8, 8, "cp", 2), detector=ot.EPDetector(2), num_tx=2, num_rx=2)
+    with Record():
+        link.receive(*send_streams(link, ot.RandomPaths(2, 2, 1), 3, 10)[1:])
     assert {func.overloadpacket.__name__ for func in calls} == set(torch.ops.otfs_torch)
     for func, arguments in calls.items():
         torch.library.opcheck(func, arguments, test_utils=("test_schema", "test_faketensor"))

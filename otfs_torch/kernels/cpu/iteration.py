@@ -6,7 +6,16 @@ import numpy as np
 
 from otfs_torch.kernels.cpu.compiling import inner
 from otfs_torch.kernels.cpu.fourier import transform
-from otfs_torch.kernels.cpu.lanes import conj, dot, maximum, plus_product, total, where_above, zero
+from otfs_torch.kernels.cpu.lanes import (
+    conj,
+    dot,
+    maximum,
+    pair,
+    plus_product,
+    total,
+    where_above,
+    zero,
+)
 from otfs_torch.kernels.cpu.memory import (
     Array,
     Pointer,
@@ -26,7 +35,7 @@ from otfs_torch.kernels.cpu.tones import Places, analyse, synthesise, turn
 
 
 class _Channel(NamedTuple):
-    """`sent` and `back` are waveforms with `margin` spare samples at both ends."""
+    """`sent` and `back` hold each stream's waveform, with `margin` spare samples at both ends."""
 
     taps: Pointer
     lags: Pointer
@@ -41,27 +50,106 @@ class _Channel(NamedTuple):
     num_turns: int
     turns: Pointer
     returns: Pointer
+    num_tx: int
+    num_rx: int
 
 
 @inner
 def _there_and_back(body: Pointer, received: Pointer, subtracts: bool, channel: _Channel) -> None:
     """`Hᴴ(H·body − received)` in place, in one pass over the taps."""
-    sent, back, lags, length = channel.sent, channel.back, channel.lags, channel.num_samples
-    for i in range(-channel.margin, length + channel.margin):
-        sent[i] = body[channel.sources[i]] if 0 <= i < length else zero(sent)
-        back[i] = zero(back)
-    turn(sent, channel.turns, channel.num_turns)
-    for time in range(channel.cells):
-        i = channel.samples[time]
-        taps, echo = channel.taps + i, zero(body) - received[time] if subtracts else zero(body)
-        for tap in range(channel.num_lags):
-            echo = plus_product(echo, taps[tap * length], sent[i - lags[tap]])
-        for tap in range(channel.num_lags):
-            back[i - lags[tap]] = plus_product(back[i - lags[tap]], conj(taps[tap * length]), echo)
-        body[time] = zero(body)
-    turn(back, channel.returns, channel.num_turns)
-    for i in range(length):
-        body[channel.sources[i]] += back[i]
+    lags, length, streams = channel.lags, channel.num_samples, channel.num_tx
+    gap, area = length + 2 * channel.margin, channel.num_lags * length
+    for stream in range(streams):
+        own = body + stream * (channel.cells + 1)
+        sent, back = channel.sent + stream * gap, channel.back + stream * gap
+        for i in range(-channel.margin, length + channel.margin):
+            sent[i] = own[channel.sources[i]] if 0 <= i < length else zero(sent)
+            back[i] = zero(back)
+        turn(sent, channel.turns, channel.num_turns)
+    for antenna in range(channel.num_rx):
+        seen, row = received + antenna * channel.cells, channel.taps + antenna * streams * area
+        for time in range(channel.cells):
+            i = channel.samples[time]
+            echo = zero(body) - seen[time] if subtracts else zero(body)
+            for stream in range(streams):
+                taps, sent = row + (stream * area + i), channel.sent + (stream * gap + i)
+                for tap in range(channel.num_lags):
+                    echo = plus_product(echo, taps[tap * length], sent[-lags[tap]])
+            for stream in range(streams):
+                taps, back = row + (stream * area + i), channel.back + (stream * gap + i)
+                for tap in range(channel.num_lags):
+                    back[-lags[tap]] = plus_product(
+                        back[-lags[tap]], conj(taps[tap * length]), echo
+                    )
+    for stream in range(streams):
+        own, back = body + stream * (channel.cells + 1), channel.back + stream * gap
+        turn(back, channel.returns, channel.num_turns)
+        for time in range(channel.cells):
+            own[time] = zero(body)
+        for i in range(length):
+            own[channel.sources[i]] += back[i]
+
+
+@inner
+def _filter(spectra: Pointer, spare: Pointer, filters: Pointer, streams: int, cells: int) -> None:
+    """Into `spare`. Each cell's Hermitian matrix has its imaginary parts below the diagonal."""
+    gap = cells + 1
+    for row in range(streams):
+        target, own = spare + row * gap, filters + (row * streams + row) * cells
+        for i in range(cells):
+            target[i] = spectra[row * gap + i] * own[i]
+        for column in range(streams):
+            if column != row:
+                low, high, sign = min(row, column), max(row, column), 1 if row < column else -1
+                reals = filters + (low * streams + high) * cells
+                imags = filters + (high * streams + low) * cells
+                for i in range(cells):
+                    entry = pair(reals[i], imags[i] * sign)
+                    target[i] = plus_product(target[i], entry, spectra[column * gap + i])
+
+
+@inner
+def _synthesise_streams(
+    body: Pointer,
+    spare: Pointer,
+    symbols: Pointer,
+    mixing: Pointer,
+    gains: Pointer,
+    at: Places,
+    streams: int,
+) -> tuple[Pointer, Pointer]:
+    buffers: tuple[Pointer, Pointer] = body, spare
+    # The first stream comes last, and its buffers then start those of all.
+    for stream in range(streams - 1, -1, -1):
+        start, own = stream * (at.cells + 1), symbols + stream * at.num_symbols
+        buffers = synthesise(body + start, spare + start, own, mixing, gains, at)
+    return buffers
+
+
+@inner
+def _analyse_streams(
+    symbols: Pointer,
+    body: Pointer,
+    spare: Pointer,
+    mixing: Pointer,
+    gains: Pointer,
+    at: Places,
+    streams: int,
+) -> None:
+    for stream in range(streams):
+        start = stream * (at.cells + 1)
+        analyse(symbols + stream * at.num_symbols, body + start, spare + start, mixing, gains, at)
+
+
+@inner
+def _transform_streams(
+    body: Pointer, spare: Pointer, roots: Pointer, cells: int, block: int, unit: int, streams: int
+) -> tuple[Pointer, Pointer]:
+    buffers: tuple[Pointer, Pointer] = body, spare
+    for stream in range(streams - 1, -1, -1):
+        start = stream * (cells + 1)
+        buffers = transform(body + start, spare + start, roots, cells, block, unit)
+    return buffers
 
 
 def conjugate_gradients(
@@ -91,11 +179,15 @@ def conjugate_gradients(
 ) -> None:
     (count, size), cells, length, tones = right.shape, len(samples), len(sources), len(positions)
     columns, height, width, margin = shape[0], shape[1], shape[2], shape[5]
-    waveform, area = length + 2 * margin, len(lags) * length
-    memory = workspace(area + 2 * waveform + 4 * cells + 5 * size + 3 * tones + columns * width + 4)
+    streams, antennas = shape[6], shape[7]
+    waveform, area = streams * (length + 2 * margin), taps.shape[1] * length
+    bodies, planes = streams * (cells + 1), (antennas + streams * streams) * cells
+    memory = workspace(
+        area + 2 * (waveform + bodies) + planes + 5 * size + 3 * tones + columns * width + 2
+    )
     first_body, mode = complex_lanes(memory, right), flush_denormals()
-    second_body, received = first_body + (cells + 1), first_body + (2 * cells + 2)
-    filters, found = real_lanes(received + cells), received + 2 * cells
+    second_body, received = first_body + bodies, first_body + 2 * bodies
+    filters, found = real_lanes(received + antennas * cells), received + planes
     residual, direction, image = found + size, found + 2 * size, found + 3 * size
     ridges = real_lanes(found + 4 * size)
     balances, bound = ridges + size, ridges + 2 * size
@@ -106,10 +198,19 @@ def conjugate_gradients(
     forth, back = entries(turns), entries(turns) + turns.shape[1]
     channel = _Channel(
         *(gained, entries(lags), len(lags), entries(sources), length, entries(samples), cells),
-        *(margin, sent, sent + waveform, prefix, forth, back),
+        *(margin, sent, sent + waveform, prefix, forth, back, streams, antennas),
     )
     at = Places(
-        *(size, entries(slots), columns, height, width, entries(positions), tones, cells),
+        *(
+            size // streams,
+            entries(slots),
+            columns,
+            height,
+            width,
+            entries(positions),
+            tones,
+            cells,
+        ),
         *(shape[3], shape[4], entries(roots), gained + (area + 2 * waveform)),
         *(turned, forth + prefix, back + prefix),
     )
@@ -134,9 +235,11 @@ def conjugate_gradients(
         # Step 0 finds the first residual.
         for step in range(limit + 1):
             if step or len(body):
-                made, spare = synthesise(first_body, second_body, direction, mixing, own, at)
+                made, spare = _synthesise_streams(
+                    first_body, second_body, direction, mixing, own, at, streams
+                )
                 _there_and_back(made, received, step == 0, channel)
-                analyse(image, made, spare, mixing, own, at)
+                _analyse_streams(image, made, spare, mixing, own, at, streams)
             stride, curvature = nothing + 1, nothing
             if step:
                 for i in range(size):
@@ -149,12 +252,15 @@ def conjugate_gradients(
                 residual[i] -= stride * image[i]
                 image[i] = residual[i] * balances[i]
 
-            made, spare = synthesise(first_body, second_body, image, dual_mixing, dual, at)
-            made, spare = transform(made, spare, at.roots, cells, block, unit)
-            for i in range(cells):
-                made[i] *= filters[i]
-            made, spare = transform(made, spare, at.roots + cells, cells, block, unit)
-            analyse(image, made, spare, dual_mixing, dual, at)
+            made, spare = _synthesise_streams(
+                first_body, second_body, image, dual_mixing, dual, at, streams
+            )
+            made, spare = _transform_streams(made, spare, at.roots, cells, block, unit, streams)
+            _filter(made, spare, filters, streams, cells)
+            made, spare = _transform_streams(
+                spare, made, at.roots + cells, cells, block, unit, streams
+            )
+            _analyse_streams(image, made, spare, dual_mixing, dual, at, streams)
             before, energy = energy, nothing
             for i in range(size):
                 image[i] *= balances[i]
