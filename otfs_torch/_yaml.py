@@ -144,7 +144,7 @@ def overridden(settings: Mapping[str, Any], overrides: Mapping[str, Any] | None)
         *parents, last = dotted.split(".")
         section: Any = result
         for depth, typed in enumerate(parents):
-            key = int(typed) if isinstance(section, list) else _key_in(section, typed)
+            key: Any = int(typed) if isinstance(section, list) else _key_in(section, typed)
             inner = section[key] if isinstance(section, list) else section.get(key)
             following = parents[depth + 1] if depth + 1 < len(parents) else ""
             if isinstance(inner, (list, tuple)) and following.isdecimal():

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
 from otfs_torch._tensors import power, tones
-from otfs_torch.channel.descriptions import Channel
+from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.modem.antennas import AntennaLayout
 from otfs_torch.modem.symbol_map import SymbolMap
 from otfs_torch.precoding.base import Precoder
@@ -28,7 +28,7 @@ def exact_psd(
     *,
     dac: DAC | None = None,
     zero_padding: int = 8,
-    channel: Channel | None = None,
+    channel: AnyChannel | None = None,
 ) -> Spectrum:
     """The PSD of a stream of independent frames, prefix and pulse included, with no simulation.
 
@@ -74,7 +74,7 @@ def exact_psd(
     return Spectrum(frequencies, density / (grid.num_samples * grid.sample_rate))
 
 
-def _autocorrelation(transmitter: Any, channel: Channel | None) -> Tensor:
+def _autocorrelation(transmitter: Any, channel: AnyChannel | None) -> Tensor:
     """E Σ_t s[t+τ]·conj(s[t]) of one frame, for τ from 0."""
     is_precoder = isinstance(transmitter, Precoder)
     # `Link` lies above this package, so it is known by what it offers.

@@ -76,7 +76,7 @@ def plot_stages(
     panels["before detection"] = partial(points, before)
     panels[f"after detection: {errors:,} of {bits.numel():,} bits wrong"] = partial(points, after)
     if response:
-        pair = {} if link.num_tx is None else {"rx": antenna, "tx": stream}
+        pair: dict[str, Any] = {} if link.num_tx is None else {"rx": antenna, "tx": stream}
         draw = partial(pictures.plot_dd_response, frames.channel, grid, **pair)
         panels["channel's DD response"] = draw
     if basis is not None:
