@@ -446,7 +446,7 @@ class PilotReception:
     def _columns(self, sent: Tensor) -> Tensor:
         model = self.model
         size = model.delay_prior.numel() * model.time_prior.numel()
-        self._check_size(size * self.layout.grid.num_samples, len(sent))
+        self._check_size(size * self.layout.num_rx * self.layout.grid.num_samples, len(sent))
         return self.layout.demodulate(model.echoes(sent)).flatten(-2)
 
     def _check_size(self, entries: int, frames: int) -> None:
