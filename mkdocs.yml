@@ -62,6 +62,8 @@ nav:
       - detectors.md
       - precoders.md
       - blind.md
+      - antennas.md
+      - antenna-pilots.md
       - extending.md
       - spectrum.md
       - training.md

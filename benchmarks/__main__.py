@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 
 from benchmarks import (
+    antennas,
     arithmetic,
     cores,
     first_call,
@@ -32,6 +33,7 @@ def main() -> None:
         "release": release.speed,
         "blind": scaling.blind,
         "waveforms": waveforms.ep,
+        "antennas": antennas.every_row,
         "kernel": arithmetic.banded,
         "lmmse": peers.lmmse,
         "mp": lambda: peers.message_passing(options.whatshow_python),

@@ -60,6 +60,15 @@ def link(grid, channel, order, snr_db, frames, detector=None, amplifier=None, to
     return Case(build, snr_db, frames, told or 1)
 
 
+def arrays(num_tx, num_rx, correlation, channel, order, snr_db, frames):
+    def build():
+        antennas = {"num_tx": num_tx, "num_rx": num_rx}
+        scenario = Scenario(CP, channel, correlation=correlation, **antennas)
+        return scenario, System(ot.Link(CP, ot.QAM(order), **antennas))
+
+    return Case(build, snr_db, frames)
+
+
 def shipped(name, system, snr_db, frames):
     def build():
         scenario = load_scenario(name)
@@ -216,6 +225,11 @@ LINKS = {
         "MRC, no padding": link(ot.Grid(32, 16, "rcp", 0), PATHS, 4, 14, 128, MRC),
         "MRC, 32 zero rows": link(ot.Grid(128, 8, "zp", 32), LONG, 4, 10, 64, MRC),
     },
+    "antennas": {
+        "2 × 2, flat TDL, 16-QAM": arrays(2, 2, "low", TDL, 16, 17, 64),
+        "2 × 2, correlated, QPSK": arrays(2, 2, "medium", TDL, 4, 14, 64),
+        "4 × 4, flat TDL, QPSK": arrays(4, 4, "low", TDL, 4, 5, 32),
+    },
     "shipped": {label: case for name in _SCENARIOS for label, case in every_system(name).items()},
 }
 
@@ -269,6 +283,8 @@ TRIALS = {
     "_DISTANT_SHARE": ([0], "threshold"),
     "_FEWEST_GROUPS": ([1], "rake"),
     "_MOST_GROUPS": ([1000], "rake"),
+    "_STREAM_LEVELS": ([2, 8], "antennas"),
+    "_MOST_PAIRS": ([1], "antennas"),
 }
 
 

@@ -14,7 +14,7 @@ import otfs_torch as ot
 from benchmarks.frames import EVA, LARGE, SLOT, SMALL, TDL, frames_for
 from benchmarks.processes import check_imports
 
-# The grid, the channel, the frames and the waveform.
+# The grid, the channel, the frames and the waveform. A name with " 4x4" behind it gets antennas.
 _CASES = {
     "otfs": (SLOT, TDL, 8, "otfs"),
     "ofdm": (SLOT, TDL, 8, "ofdm"),
@@ -24,10 +24,12 @@ _CASES = {
 
 
 def main() -> None:
-    grid, model, count, waveform = _CASES[sys.argv[1]]
+    case, *on_arrays = sys.argv[1].split()
+    grid, model, count, waveform = _CASES[case]
+    antennas = {"num_tx": 4, "num_rx": 4} if on_arrays else {}
     torch.set_num_threads(1)
     before = _peak()
-    link = ot.Link(grid, ot.QAM(16), waveform=waveform)
+    link = ot.Link(grid, ot.QAM(16), waveform=waveform, **antennas)
     with torch.no_grad():
         link(*frames_for(link, model, count, 20)[1:])
     check_imports()

@@ -1,5 +1,9 @@
 """The frames that the rows share. Release 0.1 runs this too, so it uses only that one's names."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -18,7 +22,10 @@ def frames_for(
 ) -> tuple[Tensor, Tensor, Channel, float]:
     """Seeded bits, received waveforms, channels, and the noise variance."""
     generator = torch.Generator(device).manual_seed(0)
-    channel = model.sample(link.grid, count, generator=generator, device=device)
+    sample: Callable[..., Any] = model.sample
+    if getattr(link, "num_tx", None):
+        sample = partial(model.sample_mimo, num_tx=link.num_tx, num_rx=link.num_rx)
+    channel = sample(link.grid, count, generator=generator, device=device)
     bits = torch.randint(2, (count, link.num_bits), generator=generator, device=device)
     noise_var = 10 ** (-snr_db / 10)
     layer = ot.DDChannel(link.grid)

@@ -12,7 +12,8 @@ from otfs_torch.channel.mimo import MIMOChannel
 from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.path_models import FixedPaths, RandomPaths
 from otfs_torch.channel.profiles import DelayProfile
-from otfs_torch.channel.response import Response, to_taps
+from otfs_torch.channel.response import to_taps
+from otfs_torch.channel.response_base import Response
 from otfs_torch.channel.uplink import Uplink, User
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import BussgangDistortion, Distortion, KnownDistortion

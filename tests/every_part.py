@@ -161,6 +161,15 @@ LINKS = {
     "embedded pilot under a mask": lambda: _behind(
         ot.SubcarrierPrecoder(CP, torch.arange(10) < 8), PILOT, estimator=ot.JointEstimator()
     ),
+    "three streams": lambda: ot.Link(
+        CP, detector=ot.NeuralDetector(2, learn_streams=True, **CG), num_tx=3, num_rx=2
+    ),
+    "two streams, banded": lambda: ot.Link(
+        ZP, detector=ot.EPDetector(2, solver="banded"), num_tx=2, num_rx=2
+    ),
+    "two streams, joint": lambda: _behind(
+        ot.NSLPPrecoder(RCP, MASK, "dft"), ot.SuperimposedPilot(1, 0.5), num_tx=2, num_rx=2
+    ),
     "a user's blocks": lambda: ot.Link(
         RCP, None, Layered(), None, Overlaid(RCP), estimator=ScaledPrior(), waveform=Chirps()
     ),
@@ -170,11 +179,15 @@ LINKS = {
 def _whole_link(link):
     def call(link, bits, noise, gain, delay, doppler):
         paths = ot.Paths(gain, delay, doppler)
+        paths = ot.MIMOChannel(paths) if link.num_tx else paths
         received = channel(link.transmit(bits, paths), paths, 0.1, noise=noise)
         return link.receive(received) if link.pilot else link.receive(received, paths, 0.1)
 
-    channel, paths = ot.DDChannel(link.grid), MODEL.sample(link.grid, 3)
-    noise = complex_inputs((link.grid.num_samples,))
+    channel, antennas = ot.DDChannel(link.grid), {"num_tx": link.num_tx, "num_rx": link.num_rx}
+    paths = (
+        MODEL.sample_mimo(link.grid, 3, **antennas) if link.num_tx else MODEL.sample(link.grid, 3)
+    )
+    noise = complex_inputs((*paths.tensors()["gain"].shape[1:-2], link.grid.num_samples))
     bits = torch.randint(2, (3, link.num_bits)).float()
     return Apply(link, call), [bits, *noise, *paths.tensors().values()]
 

@@ -15,8 +15,7 @@ from otfs_torch._tensors import matmul, outer_tones, phasor, power, take_frames,
 from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
 from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.mimo_response import MIMOResponse
-from otfs_torch.channel.response_base import Response as Response
-from otfs_torch.channel.response_base import transfer_function as transfer_function
+from otfs_torch.channel.response_base import Response, transfer_function
 from otfs_torch.channel.windows import lags_on, suits_filter_bank, suits_windows, windowed_sum
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.taps import fused_taps, fuses_taps, reversed_gains, shift_and_add

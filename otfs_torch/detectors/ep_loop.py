@@ -1,15 +1,17 @@
 """The one loop of expectation propagation, whose steps the EP-based detectors override."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import check_number, check_steps
+from otfs_torch._checks import check_number, check_steps, check_type
 from otfs_torch._tensors import power
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence, mixed_with_linear
 from otfs_torch.detectors.equalizing import EqualizingDetector
+from otfs_torch.detectors.stream_pairs import StreamPairs
 from otfs_torch.estimation.antenna_reception import AntennaReception
 from otfs_torch.estimation.reception import Amplified, EstimatedOperator, PilotReception
 from otfs_torch.linear.equalizer import Equalizer
@@ -40,6 +42,7 @@ class EPState:
         evidence: `linear` as the denoiser gets it, after the check of its precision.
         misfit: `Evidence.misfit` of `linear`, if this step has needed it.
         amplified: what the detector's `distortion` expects from `posterior`, likewise.
+        pairs: with `pair_streams`, what `linear` says of the streams' symbols in one place.
     """
 
     constellation: Constellation
@@ -53,6 +56,7 @@ class EPState:
     posterior: SoftSymbols | None = None
     misfit: Tensor | None = None
     amplified: Amplified | None = None
+    pairs: StreamPairs | None = None
 
     def __post_init__(self) -> None:
         self.linear: Evidence
@@ -73,6 +77,8 @@ class EPLoop(EqualizingDetector):
         tolerance: where conjugate gradients stop, as a share of the estimate's RMS error.
         cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         distortion: what the receiver knows of the transmitter's amplifier.
+        pair_streams: with several streams, denoise each symbol jointly with those of the other
+            streams in its place. Without it, EP is overconfident wherever streams overlap.
 
     Attributes:
         layer_llrs: whether, while it is being trained, it returns the LLRs of every iteration.
@@ -91,6 +97,7 @@ class EPLoop(EqualizingDetector):
     """
 
     layer_llrs = False
+    pair_streams = True  # A pickle of an earlier release has none.
 
     def __init__(
         self,
@@ -101,10 +108,17 @@ class EPLoop(EqualizingDetector):
         tolerance: float = DEFAULT_TOLERANCE,
         cg_steps: int | None = None,
         distortion: Distortion | None = None,
+        pair_streams: bool = True,
     ) -> None:
         super().__init__(solver, tolerance, cg_steps, distortion)
         self.iterations = check_steps("iterations", iterations)
         self.damping = check_number("damping", damping, positive=True, maximum=1)
+        check_type("pair_streams", pair_streams, bool)
+        self.pair_streams = pair_streams
+
+    def constructor_arguments(self) -> dict[str, Any]:
+        """Records leave `pair_streams` out while it is on."""
+        return {"pair_streams": ...} if self.pair_streams else {}
 
     def detect(
         self,
@@ -170,7 +184,7 @@ class EPLoop(EqualizingDetector):
         state.equalizer = self._equalizer(operator, noise_var)
 
     def equalize(self, state: EPState) -> None:
-        """The LMMSE step: sets `linear` and `evidence`."""
+        """The LMMSE step: sets `linear`, `evidence` and `pairs`."""
         start = state.linear.estimate if state.step else None
         linear = self._linear_step(
             state.equalizer, state.body, state.mean, state.variance, start, self._expected(state)
@@ -180,6 +194,8 @@ class EPLoop(EqualizingDetector):
             self._measure_noise(state, linear, leverage)
         state.evidence = state.linear = linear
         state.misfit = state.amplified = None
+        if self.pair_streams and state.equalizer.operator.layout.num_tx > 1:
+            state.pairs = StreamPairs(linear, state.mean, state.variance)
         if state.step == 0:
             state.first = state.linear
         elif state.equalizer.solver.pools_rows:
@@ -203,7 +219,11 @@ class EPLoop(EqualizingDetector):
 
     def denoise(self, state: EPState) -> None:
         """Sets `posterior` from `evidence` and the constellation."""
-        state.posterior = state.evidence.posterior(state.constellation, state.prior)
+        if state.pairs is None:
+            state.posterior = state.evidence.posterior(state.constellation, state.prior)
+        else:
+            paired = state.pairs.beside(state.evidence, state.prior)
+            state.posterior = state.constellation.moments_beside(*paired)
 
     def pass_on(self, state: EPState) -> None:
         """Sets `mean` and `variance` to the damped extrinsic part of `posterior`."""
@@ -227,6 +247,8 @@ class EPLoop(EqualizingDetector):
             posterior = evidence.posterior(state.constellation, state.prior)
             evidence = evidence.unless_lost(state.constellation, state.prior, leverage)
             evidence = evidence.unless_falsely_locked(posterior)
+        if state.pairs is not None:
+            return state.constellation.llr_beside(*state.pairs.beside(evidence, state.prior))
         return state.constellation.llr_from_evidence(*evidence.natural(), state.prior)
 
     def _calibrated(self, llr: Tensor, state: EPState, shift: float | Tensor = 0) -> Tensor:

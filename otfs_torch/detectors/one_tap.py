@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._tensors import fft, ifft, power
-from otfs_torch.channel.response import transfer_function
+from otfs_torch.channel.response_base import transfer_function
 from otfs_torch.detectors.base import Detector
 from otfs_torch.kernels.cells import cell_inverses, diagonal
 from otfs_torch.linear.operator import LinkOperator

@@ -21,7 +21,7 @@ from otfs_torch.modem.stream_map import StreamMap
 # Keeps 1 − overlap above single precision's rounding, where two streams have the same channel.
 _MOST_OVERLAP = 0.9999
 # All the others of four streams. Among more streams each disturbs less, and the cost would grow.
-_MOST_NEIGHBOURS = 3
+_MOST_PAIRS = 3
 
 
 class PairedEvidence(NamedTuple):
@@ -140,7 +140,7 @@ def _strongest_others(coupling: Tensor) -> Tensor:
     """For each symbol, its neighbours' streams `[n, B, tx, groups, 1]`."""
     count = coupling.shape[1]
     own = torch.arange(count, device=coupling.device).view(-1, 1, 1)
-    if count - 1 <= _MOST_NEIGHBOURS:
+    if count - 1 <= _MOST_PAIRS:
         return ((own + own[1:, None, None]) % count).expand(-1, *coupling[:, 0].shape)
     overlap = power(coupling.detach()).masked_fill(own == own[:, None], -1)
-    return overlap.topk(_MOST_NEIGHBOURS, 1).indices.transpose(0, 1)
+    return overlap.topk(_MOST_PAIRS, 1).indices.transpose(0, 1)

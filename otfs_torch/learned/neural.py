@@ -16,7 +16,8 @@ from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator
 from otfs_torch.learned.correction import Packed, check_width
 from otfs_torch.learned.graph import PairGraph, exact_edges, shared_edges
 from otfs_torch.learned.refiner import ChannelRefiner
-from otfs_torch.learned.steps import StepNetworks, progress, step_features
+from otfs_torch.learned.steps import Factors, StepNetworks, progress, step_features
+from otfs_torch.learned.streams import StreamNetworks
 from otfs_torch.linear.dense_solver import DenseSolver
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
 from otfs_torch.linear.operator import LinkOperator
@@ -36,6 +37,7 @@ class _State(EPState):
     """`trust` is a factor on the next step's precision, and `logits` are the graph's."""
 
     steps: StepNetworks | None = None
+    streams: StreamNetworks | None = None
     packed: Packed | None = None
     channel: ChannelEstimate | None = None
     trust: Tensor | None = None
@@ -55,6 +57,7 @@ class NeuralDetector(EPLoop):
     - `graph`: messages between the symbols that the channel couples most strongly.
     - `distortion`: with `LearnedDistortion()`, a time-domain model of the transmitter's distortion.
     - `refiner`: estimates the channel anew from pilot and soft data, unless the channel is given.
+    - `streams`: with several streams, the weights of their pairs, and factors for each of them.
 
     It works on any link, but `refiner` needs a pilot, and `graph` needs the dense solver or a link
     that `MPDetector` takes. Those two pass no gradient through their networks' inputs, and the
@@ -80,6 +83,9 @@ class NeuralDetector(EPLoop):
         cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         layer_llrs: while it is being trained, return the LLRs of every iteration as `[L, B, bits]`,
             so that the loss supervises each.
+        pair_streams: with several streams, denoise each symbol jointly with those of the other
+            streams in its place. Without it, EP is overconfident wherever streams overlap.
+        learn_streams: switches `streams` on. It needs `pair_streams`.
 
     Attributes:
         needs_shared_variances: whether `steps` was trained only where symbols share a variance.
@@ -99,6 +105,7 @@ class NeuralDetector(EPLoop):
     """
 
     needs_shared_variances = False
+    learn_streams = False  # A pickle of an earlier release has none.
 
     def __init__(
         self,
@@ -115,6 +122,8 @@ class NeuralDetector(EPLoop):
         tolerance: float = DEFAULT_TOLERANCE,
         cg_steps: int | None = None,
         layer_llrs: bool = False,
+        pair_streams: bool = True,
+        learn_streams: bool = False,
     ) -> None:
         check_number("iterations", check_count("iterations", iterations), maximum=_MOST_ITERATIONS)
         super().__init__(
@@ -124,6 +133,7 @@ class NeuralDetector(EPLoop):
             tolerance=tolerance,
             cg_steps=cg_steps,
             distortion=distortion,
+            pair_streams=pair_streams,
         )
         check_type("layer_llrs", layer_llrs, bool)
         self.layer_llrs = layer_llrs
@@ -143,14 +153,20 @@ class NeuralDetector(EPLoop):
         self.steps = StepNetworks(hidden, iterations) if learn_steps else None
         self.graph = PairGraph(hidden, iterations) if graph_neighbours else None
         self.refiner = ChannelRefiner(hidden, self.refine_channel_at) if refine_channel_at else None
+        check_type("learn_streams", learn_streams, bool)
+        if learn_streams and not pair_streams:
+            raise ValueError("learn_streams weighs the streams' pairs, so it needs pair_streams")
+        self.learn_streams = learn_streams
+        self.streams = StreamNetworks(hidden, iterations) if learn_streams else None
 
     @property
     def estimates_channel(self) -> bool:
         return self.refiner is not None
 
     def constructor_arguments(self) -> dict[str, Any]:
-        """Leaves out a switch that stored runs lack, so that they resume, while it is off."""
-        return {} if self.layer_llrs else {"layer_llrs": ...}
+        """Leaves out the switches that stored runs lack, so that they resume, while unused."""
+        unused = {name: ... for name in ("layer_llrs", "learn_streams") if not getattr(self, name)}
+        return super().constructor_arguments() | unused
 
     def mark_trained_on(self, operator: LinkOperator) -> None:
         """Set `needs_shared_variances` for weights that are trained on links like `operator`."""
@@ -160,20 +176,24 @@ class NeuralDetector(EPLoop):
         is_dense = choose_solver(self.solver, operator) is DenseSolver
         return operator.symbols.shares_variances and not is_dense
 
-    def _steps_for(self, operator: LinkOperator) -> StepNetworks | None:
-        steps = self.steps
-        if not steps or not self.needs_shared_variances or self._shares_variances(operator):
-            return steps
-        if self.training and torch.is_grad_enabled() and steps.last.bias.requires_grad:
+    def _steps_for(
+        self, operator: LinkOperator
+    ) -> tuple[StepNetworks | None, StreamNetworks | None]:
+        """`steps` and `streams`, or neither where they would do harm."""
+        parts = self.steps, self.streams if self.learn_streams else None
+        if not any(parts) or not self.needs_shared_variances or self._shares_variances(operator):
+            return parts
+        learns = any(w.requires_grad for part in parts if part for w in part.parameters())
+        if self.training and torch.is_grad_enabled() and learns:
             self.needs_shared_variances = False
-            return steps
+            return parts
         if not is_traced():
             warn(
                 "this link is unlike the detector's training: each symbol has a variance of its "
                 "own here, as with the dense solver or OFDM, so it takes EP's steps in place of "
                 "its learned ones. Fine-tune it on this link"
             )
-        return None
+        return None, None
 
     def begin(
         self,
@@ -187,9 +207,9 @@ class NeuralDetector(EPLoop):
             warn(f"this detector was trained for {self.order} points, not {constellation.order}")
         state = super().begin(y, operator, constellation, noise_var, prior)
         known = state.body, state.equalizer, state.mean, state.variance
-        steps = self._steps_for(operator)
+        steps, streams = self._steps_for(operator)
         packed = None if steps is None else steps.pack()
-        return _State(constellation, prior, y, *known, steps=steps, packed=packed)
+        return _State(constellation, prior, y, *known, steps=steps, streams=streams, packed=packed)
 
     def observe(self, state: EPState) -> None:
         assert isinstance(state, _State)
@@ -209,6 +229,9 @@ class NeuralDetector(EPLoop):
             state.evidence = state.evidence.scaled(factor)
         if state.trust is not None:
             state.evidence = state.evidence.scaled(state.trust)
+        if state.streams is not None and state.pairs is not None:
+            own = state.streams.weigh(state.pairs, self._features(state, None), state.step)
+            state.evidence = state.evidence.scaled(own)
         if self.graph is not None:
             state.logits = self._graph_logits(state)
 
@@ -222,7 +245,8 @@ class NeuralDetector(EPLoop):
 
     def pass_on(self, state: EPState) -> None:
         assert isinstance(state, _State)
-        if state.steps is None or state.posterior is None:
+        streams = None if state.pairs is None else state.streams
+        if (state.steps is None and streams is None) or state.posterior is None:
             super().pass_on(state)
             return
         evidence, (mean, variance) = state.evidence, state.posterior
@@ -230,7 +254,12 @@ class NeuralDetector(EPLoop):
         rows = state.equalizer.solver.pools_rows
         most = max(self.damping, _MOST_ROW_DAMPING) if rows else 1
         features = self._features(state, state.posterior, progress(variance, state.variance))
-        learned = state.steps.update(features, slope, state.step, rows, state.packed)
+        found = []
+        if state.steps is not None:
+            found.append(state.steps.update(features, slope, state.step, rows, state.packed))
+        if streams is not None and state.pairs is not None:
+            found.append(streams.update(state.pairs, features, slope, state.step))
+        learned = found[0] if len(found) == 1 else Factors(*map(torch.mul, *found))
         damping = (
             self.damping * learned.mean_damping,
             clamped(self.damping * learned.variance_damping, high=most),
@@ -259,7 +288,10 @@ class NeuralDetector(EPLoop):
         assert self.graph is not None
         equalizer, constellation = state.equalizer, state.constellation
         estimate = state.linear.estimate
-        logits = constellation.logits_from_evidence(*state.evidence.natural(), state.prior)
+        if state.pairs is None:
+            logits = constellation.logits_from_evidence(*state.evidence.natural(), state.prior)
+        else:
+            logits = constellation.logits_beside(*state.pairs.beside(state.evidence, state.prior))
         precision, variance = (
             equalizer.spread(part).expand(estimate.shape)
             for part in (state.linear.precision, state.variance)

@@ -8,7 +8,7 @@ from torch import Tensor
 from otfs_torch._checks import check_count, check_memory
 from otfs_torch._tensors import fft
 from otfs_torch.channel.mimo_response import MIMOResponse
-from otfs_torch.channel.response import Response
+from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.antennas import AntennaLayout
 from otfs_torch.modem.layout import Layout

@@ -12,7 +12,8 @@ from otfs_torch._checks import is_readable
 from otfs_torch._tensors import real_dtype
 from otfs_torch._tensors import tones as roots_of_unity
 from otfs_torch.channel.mimo_response import MIMOResponse
-from otfs_torch.channel.response import Response, ShiftResponse
+from otfs_torch.channel.response import ShiftResponse
+from otfs_torch.channel.response_base import Response
 from otfs_torch.kernels.iteration import fused_conjugate_gradients
 from otfs_torch.kernels.operators import WIDEST_VECTOR_BYTES, fills_half_a_vector, uses_kernels
 from otfs_torch.kernels.taps import clipped_lags

@@ -12,7 +12,8 @@ from otfs_torch._checks import check_memory, check_signal, noise_variance
 from otfs_torch._tensors import kept_on, largest, power, real_dtype, take_frames
 from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.channel.mimo_response import MIMOResponse
-from otfs_torch.channel.response import Response, build_response
+from otfs_torch.channel.response import build_response
+from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.cells import diagonal
 from otfs_torch.linear import streams

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_memory, is_readable
 from otfs_torch._tensors import phasor, power
-from otfs_torch.channel.response import Response, transfer_function
+from otfs_torch.channel.response_base import Response, transfer_function
 from otfs_torch.grid import Grid
 
 # Below this share of a frame's strongest entry, an entry is the FFT's rounding.

@@ -4,7 +4,7 @@ from torch import Tensor, dtype
 
 from otfs_torch import functional
 from otfs_torch._checks import check_signal, check_type
-from otfs_torch.channel.response import Response
+from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.footprints import MeasuredPart
 from otfs_torch.modem.symbol_map import SymbolMap

@@ -20,7 +20,7 @@ from otfs_torch._tensors import (
     to_pairs,
     tones,
 )
-from otfs_torch.channel.response import Response
+from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder

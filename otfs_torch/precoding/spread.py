@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from otfs_torch import functional
 from otfs_torch._checks import check_choice, check_count, check_memory, check_number
 from otfs_torch._tensors import fft, from_pairs, ifft, power, to_pairs
-from otfs_torch.channel.response import Response
+from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.footprints import probe_symbols
 from otfs_torch.modem.waveforms import Waveform

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch import functional
 from otfs_torch._checks import check_type
-from otfs_torch.channel.response import Response
+from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.dft_s_ofdm import DFTsOFDM, SingleCarrierMap
 from otfs_torch.modem.narrow import NarrowOFDM, NarrowOTFS, NarrowOTFSMap

@@ -8,7 +8,8 @@ from otfs_torch._checks import check_choice, check_number, expands_to
 from otfs_torch._tensors import gather, power, running_sum
 from otfs_torch.channel.dd_channel import check_channel
 from otfs_torch.channel.descriptions import Channel
-from otfs_torch.channel.response import Response, build_response
+from otfs_torch.channel.response import build_response
+from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.waveforms import Waveform
 from otfs_torch.precoding.base import Precoder

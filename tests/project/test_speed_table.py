@@ -26,7 +26,8 @@ def test_a_missed_target_reaches_the_terminal_and_not_the_page(tmp_path, monkeyp
 
     for name in ("arithmetic", "cores", "first_call", "launches", "peers", "release", "scaling"):
         monkeypatch.setattr(command, name, EmptyJobs())
-    monkeypatch.setattr(command, "waveforms", EmptyJobs())
+    for name in ("antennas", "waveforms"):
+        monkeypatch.setattr(command, name, EmptyJobs())
     command.peers.tdl = lambda: rows.faster_by(7, "Slow", 1, "peer", 2)
     command.peers.lmmse = lambda: rows.faster_by(7, "Fast", 1, "peer", 8)
     command.main()
