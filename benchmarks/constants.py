@@ -284,6 +284,7 @@ TRIALS = {
     "_FEWEST_GROUPS": ([1], "rake"),
     "_MOST_GROUPS": ([1000], "rake"),
     "_STREAM_LEVELS": ([2, 8], "antennas"),
+    "FIRST_PAIRED_STEP": ([0, 4], "antennas"),
     "_MOST_PAIRS": ([1], "antennas"),
 }
 

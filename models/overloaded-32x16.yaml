@@ -11,4 +11,4 @@ training:
   learning_rate: 4e-3
 trainer:
   gradient_clip_val: 0.02
-  max_steps: 700
+  max_steps: 500

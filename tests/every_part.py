@@ -161,7 +161,7 @@ LINKS = {
     "embedded pilot under a mask": lambda: _behind(
         ot.SubcarrierPrecoder(CP, torch.arange(10) < 8), PILOT, estimator=ot.JointEstimator()
     ),
-    "three streams": lambda: ot.Link(
+    "neural, three streams": lambda: ot.Link(
         CP, detector=ot.NeuralDetector(2, learn_streams=True, **CG), num_tx=3, num_rx=2
     ),
     "two streams, banded": lambda: ot.Link(

@@ -11,7 +11,7 @@ from otfs_torch._tensors import power
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_messages import Evidence, mixed_with_linear
 from otfs_torch.detectors.equalizing import EqualizingDetector
-from otfs_torch.detectors.stream_pairs import StreamPairs
+from otfs_torch.detectors.stream_pairs import FIRST_PAIRED_STEP, StreamPairs
 from otfs_torch.estimation.antenna_reception import AntennaReception
 from otfs_torch.estimation.reception import Amplified, EstimatedOperator, PilotReception
 from otfs_torch.linear.equalizer import Equalizer
@@ -42,7 +42,8 @@ class EPState:
         evidence: `linear` as the denoiser gets it, after the check of its precision.
         misfit: `Evidence.misfit` of `linear`, if this step has needed it.
         amplified: what the detector's `distortion` expects from `posterior`, likewise.
-        pairs: with `pair_streams`, what `linear` says of the streams' symbols in one place.
+        pairs: with `pair_streams`, what `linear` says of the streams' symbols in one place. The
+            first two steps have none, unless they are the last.
     """
 
     constellation: Constellation
@@ -194,7 +195,8 @@ class EPLoop(EqualizingDetector):
             self._measure_noise(state, linear, leverage)
         state.evidence = state.linear = linear
         state.misfit = state.amplified = None
-        if self.pair_streams and state.equalizer.operator.layout.num_tx > 1:
+        is_due = state.step >= min(FIRST_PAIRED_STEP, self.iterations - 1)
+        if self.pair_streams and is_due and state.equalizer.operator.layout.num_tx > 1:
             state.pairs = StreamPairs(linear, state.mean, state.variance)
         if state.step == 0:
             state.first = state.linear

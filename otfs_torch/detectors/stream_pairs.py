@@ -22,6 +22,9 @@ from otfs_torch.modem.stream_map import StreamMap
 _MOST_OVERLAP = 0.9999
 # All the others of four streams. Among more streams each disturbs less, and the cost would grow.
 _MOST_PAIRS = 3
+# Until this step the priors are so wide that pairs gain nothing. One step later, highly correlated
+# streams have begun to settle wrongly.
+FIRST_PAIRED_STEP = 2
 
 
 class PairedEvidence(NamedTuple):
@@ -91,12 +94,12 @@ class StreamPairs:
 
         Where that is less sure than the linear step was, the neighbours count less too.
         """
-        weighted, precision = evidence.natural()
         trusted = self.grouped(evidence.precision)
         share = self.share * clamped(trusted / self._precision, high=1)
         excess = (share * self._excess).sum(0)
-        pull = (share * self._slope.conj() * self._other_centre).sum(0)
-        weighted = torch.addcmul(weighted.reshape(self._shape), self._centre, excess) - pull
+        pull = (-share * self._slope.conj() * self._other_centre).sum(0)
+        weighted = torch.addcmul(pull, evidence.estimate.reshape(self._shape), trusted)
+        weighted = torch.addcmul(weighted, self._centre, excess)
         precision = (trusted + excess).expand(weighted.shape)
         parts = self._offset, self._slope, self._other_precision, share
         neighbours = Neighbours(*(part.expand(self._offset.shape).flatten(2) for part in parts))
@@ -115,7 +118,9 @@ class StreamPairs:
 
     def of_others(self, values: Tensor) -> Tensor:
         """`grouped` values at each symbol's neighbours."""
-        source = values.transpose(0, 1).unsqueeze(2).expand(-1, -1, self._shape[1], -1, -1)
+        if (count := self._shape[1]) - 1 <= _MOST_PAIRS:
+            return torch.stack([values.roll(-shift, 1) for shift in range(1, count)])
+        source = values.transpose(0, 1).unsqueeze(2).expand(-1, -1, count, -1, -1)
         return source.gather(0, self._others.expand(-1, -1, -1, -1, values.shape[-1]))
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.detectors.stream_pairs import StreamPairs
+from otfs_torch.detectors.stream_pairs import FIRST_PAIRED_STEP, StreamPairs
 from otfs_torch.learned.correction import Correction, factor, log_feature
 from otfs_torch.learned.steps import Factors
 
@@ -17,9 +17,10 @@ class StreamNetworks(nn.Module):
 
     def __init__(self, hidden: int, iterations: int) -> None:
         super().__init__()
-        self.pair = Correction(8, hidden, 2, iterations)
-        outputs = len(Factors._fields)
-        self.between = Correction(9, hidden, outputs, iterations - 1) if iterations > 1 else None
+        self._first = min(FIRST_PAIRED_STEP, iterations - 1)
+        stages, outputs = iterations - self._first, len(Factors._fields)
+        self.pair = Correction(8, hidden, 2, stages)
+        self.between = Correction(9, hidden, outputs, stages - 1) if stages > 1 else None
 
     def weigh(self, pairs: StreamPairs, features: list[Tensor], step: int) -> Tensor:
         """Scales `pairs.share`, and returns a factor `[B, G]` on the symbols' own precision.
@@ -29,7 +30,7 @@ class StreamNetworks(nn.Module):
         own = [pairs.grouped(feature).mean(-1, keepdim=True) for feature in features]
         inputs = [*own, pairs.of_others(own[1]), pairs.of_others(own[2]), 2 * pairs.share - 1]
         inputs += [_closeness(pairs.overlap), _closeness(pairs.strength)]
-        share, trust = self.pair(inputs, step)
+        share, trust = self.pair(inputs, step - self._first)
         pairs.share = pairs.share * factor(share, reach=1)
         return factor(trust.mean(0), reach=1.5).flatten(1)
 
@@ -42,7 +43,7 @@ class StreamNetworks(nn.Module):
         own = [pairs.grouped(feature).mean(-1, keepdim=True) for feature in features]
         nearest = [_closeness(part).amax(0) for part in (pairs.overlap, pairs.strength)]
         around = [pairs.of_others(own[-1]).mean(0), own[-1].mean((1, 2), keepdim=True)]
-        outputs = self.between([*own, *nearest, *around], step)
+        outputs = self.between([*own, *nearest, *around], step - self._first)
         return Factors(*factor(outputs, reach=1.5).flatten(2))
 
 

@@ -211,9 +211,9 @@ def test_ep_cancels_the_distortion_of_each_streams_amplifier():
 
 
 def test_the_untrained_neural_detector_is_ep_and_every_weight_gets_a_gradient():
-    neural = ot.NeuralDetector(3, learn_streams=True)
+    neural = ot.NeuralDetector(4, learn_streams=True)
     link, classical = (
-        ot.Link(CP, detector=d, num_tx=3, num_rx=2) for d in (neural, ot.EPDetector(3))
+        ot.Link(CP, detector=d, num_tx=3, num_rx=2) for d in (neural, ot.EPDetector(4))
     )
     bits, *frames = send_streams(link, WHOLE, 2, 8, dtype=torch.complex128)
     assert_near(link.double().receive(*frames), classical.receive(*frames), 1e-8)
@@ -247,9 +247,11 @@ def test_the_cells_inverses_equal_those_of_lapack(kernels, plane, monkeypatch):
 
 
 @pytest.mark.parametrize("constellation", [ot.QAM(4), ot.QAM(64), ot.APSK(32), ot.BPSK()], ids=repr)
-def test_the_pairs_kernel_equals_plain_pytorch(constellation, monkeypatch):
+@pytest.mark.parametrize("size", [3, 100, 3000])
+def test_the_pairs_kernel_equals_plain_pytorch(constellation, size, monkeypatch):
     sure = 9 * torch.rand(4, 2, 21).double()
-    neighbours = Neighbours(3 * randn(3, 2, 21), 3 * randn(3, 2, 21), sure[1:], sure[1:] / 9)
+    tight = size * (0.5 + sure[1:] / 9)
+    neighbours = Neighbours(size * randn(3, 2, 21), 3 * randn(3, 2, 21), tight, sure[1:] / 9)
     evidence = 3 * randn(2, 21), sure[0], neighbours
     fused = *constellation.moments_beside(*evidence), constellation.llr_beside(*evidence)
     monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")

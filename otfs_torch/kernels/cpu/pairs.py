@@ -1,7 +1,21 @@
 """A symbol's posterior beside neighbours that are summed out, one symbol to a lane."""
 
+import math
+
 from otfs_torch.kernels.cpu.compiling import inner
-from otfs_torch.kernels.cpu.lanes import exp, imag, log, maximum, plus_product, real, zero
+from otfs_torch.kernels.cpu.lanes import (
+    exp,
+    imag,
+    log,
+    maximum,
+    ones,
+    pair,
+    plus_product,
+    real,
+    total,
+    where_above,
+    zero,
+)
 from otfs_torch.kernels.cpu.memory import (
     Array,
     Pointer,
@@ -70,6 +84,29 @@ def _add_neighbour(
                 own[first + i] += share * (tops[i] + log(tops[count + i]))
 
 
+@inner
+def _add_sure_neighbour(
+    own: Pointer, spare: Pointer, points: Array, levels: Array, neighbour: tuple[Value, ...]
+) -> None:
+    """The same where only the two likeliest levels of each axis count."""
+    offset, slope, tight, share = neighbour
+    both, gaps = pair(tight, tight), spare + len(points)
+    for i in range(len(points)):
+        seen = plus_product(offset, slope, zero(spare) + points[i])
+        best = second = ones(spare) * -math.inf
+        for k in range(len(levels)):
+            level = levels[k].real
+            logit = seen * (level + level) - both * (level * level)
+            second = maximum(second, where_above(logit, best, best, logit))
+            best = maximum(best, logit)
+        spare[i], gaps[i] = best, second - best
+    for i in range(len(points)):
+        gaps[i] = exp(gaps[i]) + ones(spare)
+    for i in range(len(points)):
+        top = real(spare[i]) + imag(spare[i])
+        own[i] += share * (top + log(real(gaps[i]) * imag(gaps[i])))
+
+
 def paired_posterior(
     weighted: Array,
     precision: Array,
@@ -79,6 +116,7 @@ def paired_posterior(
     shares: Array,
     points: Array,
     levels: Array,
+    sure: float,
     for_llrs: bool,
     mean: Array,
     variance: Array,
@@ -96,7 +134,10 @@ def paired_posterior(
             slope = load(entries(slopes) + row, at, size)
             tight = load(entries(precisions) + row, at, size)
             share = load(entries(shares) + row, at, size)
-            _add_neighbour(own, spare, points, levels, (offset, slope, tight, share))
+            if total(where_above(tight, sure, zero(own), zero(own) + 1)) == 0:
+                _add_sure_neighbour(own, spare, points, levels, (offset, slope, tight, share))
+            else:
+                _add_neighbour(own, spare, points, levels, (offset, slope, tight, share))
         if for_llrs:
             find_llrs(real_lanes(spare), own, order, llrs.shape[1])
             store_llrs(llrs, at, spare)
