@@ -130,6 +130,10 @@ CASES = {
         CP, EP, 18, pilot=PILOT, precoder=_SUBCARRIERS, estimator=ot.JointEstimator
     ),
     "pilot and true channel": case(CP, EP, pilot=PILOT),
+    "EP, 2 × 2": case(CP, EP, num_tx=2, num_rx=2),
+    "EP, 5 streams to 4": case(CP, EP, 8, 4, num_tx=5, num_rx=4),
+    "EP, 2 × 2, OFDM": case(CP, EP, waveform="ofdm", num_tx=2, num_rx=2),
+    "joint, 2 × 2": case(RCP, EP, 14, 4, pilot=_OVERLAID, num_tx=2, num_rx=2),
     **{
         f"model {name}": (partial(ot.load_model, name), snr_db)
         for name, snr_db in {
@@ -149,6 +153,7 @@ CASES = {
 # The others run as on a channel that has no band, or most would never meet conjugate gradients.
 _BANDED = ["EP at 26 dB, zp", "EP at 36 dB, cp", "EP with a prior", "neural, rcp", "blind"]
 CASES |= {f"{name}, banded": CASES[name] for name in [*_BANDED, "model paths-32x16"]}
+CASES["model overloaded-32x16, banded"] = partial(ot.load_model, "overloaded-32x16"), 8
 
 
 def measure(name, dtype=torch.complex128):
@@ -160,11 +165,13 @@ def measure(name, dtype=torch.complex128):
     def gaussian(*shape):
         return torch.view_as_complex(torch.from_numpy(draw.randn(*shape, 2) / 2**0.5)).to(dtype)
 
-    gain = (gaussian(frames, 3) / 3**0.5).requires_grad_()
+    antennas = (link.num_rx, link.num_tx) if link.num_tx else ()
+    gain = (gaussian(frames, *antennas, 3) / 3**0.5).requires_grad_()
     doppler = torch.from_numpy(draw.uniform(-1, 1, (frames, 3))).to(dtype.to_real())
-    paths = ot.Paths(gain, torch.tensor([0, 1, 3]), doppler)
+    paths = ot.Paths(gain, torch.tensor([0, 1, 3]), doppler.view(frames, *[1] * len(antennas), 3))
+    paths = ot.MIMOChannel(paths) if antennas else paths
     bits = torch.from_numpy(draw.randint(2, size=(frames, link.num_bits))).to(dtype.to_real())
-    noise = gaussian(frames, grid.num_samples).requires_grad_()
+    noise = gaussian(frames, *antennas[:1], grid.num_samples).requires_grad_()
     noise_var = torch.full((frames,), 10 ** (-snr_db / 10), dtype=bits.dtype, requires_grad=True)
     prior = gaussian(*bits.shape).real + bits - 0.5 if "prior" in name else None
     is_blind = link.pilot is not None and "true channel" not in name

@@ -15,13 +15,23 @@ def cell_inverses(grams: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
 
     `root` is real, and broadcasts to the diagonals' shape `[B, tx, times, frequencies]`.
     """
+    return _invert(grams, root, whole=True)[:2]
+
+
+def cell_shares(grams: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+    """Only the diagonals of `U·A` and of U, which sum to 1."""
+    return _invert(grams, root, whole=False)[1:]
+
+
+def _invert(grams: Tensor, root: Tensor, whole: bool) -> tuple[Tensor, Tensor, Tensor]:
     needs_graph = torch.is_grad_enabled() and (grams.requires_grad or root.requires_grad)
     if needs_graph or not uses_kernels(grams):
         return _plain(grams, root, gram_jitter(root))
     (streams, *plane), frames = grams.shape[2:], max(len(grams), len(root))
     root = root.expand(frames, streams, *(plane if root.shape[2:] != (1, 1) else (1, 1)))
-    inverse, gain = _KERNEL(grams.flatten(3), root.flatten(2), gram_jitter(root))
-    return inverse.unflatten(3, plane), gain.unflatten(2, plane)
+    found = _KERNEL(grams.flatten(3), root.flatten(2), gram_jitter(root), whole)
+    inverse, gain, rest = (part.unflatten(-1, plane) for part in found)
+    return inverse, gain, rest
 
 
 def diagonal(matrices: Tensor) -> Tensor:
@@ -29,7 +39,7 @@ def diagonal(matrices: Tensor) -> Tensor:
     return matrices.diagonal(dim1=1, dim2=2).real.movedim(-1, 1)
 
 
-def _plain(grams: Tensor, root: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
+def _plain(grams: Tensor, root: Tensor, jitter: float) -> tuple[Tensor, Tensor, Tensor]:
     """The inverse grows by one row and column at a time."""
     snr = grams * (root.unsqueeze(2) * root.unsqueeze(1)).to(grams.dtype)
     own = diagonal(snr) * (1 + jitter)
@@ -45,14 +55,17 @@ def _plain(grams: Tensor, root: Tensor, jitter: float) -> tuple[Tensor, Tensor]:
         inverse = torch.cat([torch.cat([grown, edge.unsqueeze(2)], 2), last_row], 1)
     rest = diagonal(inverse)
     # Each form of the gain cancels where the other is accurate.
-    return inverse, torch.where(rest < 0.5, 1 - rest, (inverse * snr.conj()).sum(2).real)
+    return inverse, torch.where(rest < 0.5, 1 - rest, (inverse * snr.conj()).sum(2).real), rest
 
 
-def _outputs(grams: Tensor, root: Tensor, _: float) -> list[Tensor]:
+def _outputs(grams: Tensor, root: Tensor, _: float, whole: bool) -> list[Tensor]:
     frames = root.shape[0]
-    return [grams.new_empty(frames, *grams.shape[1:]), root.new_empty(frames, *grams.shape[2:])]
+    inverse = grams.new_empty(frames if whole else 0, *grams.shape[1:])
+    return [inverse, *(root.new_empty(frames, *grams.shape[2:]) for _ in range(2))]
 
 
 _KERNEL = define(
-    "cells.invert_cells", "(Tensor grams, Tensor roots, float jitter) -> (Tensor, Tensor)", _outputs
+    "cells.invert_cells",
+    "(Tensor grams, Tensor roots, float jitter, bool whole) -> (Tensor, Tensor, Tensor)",
+    _outputs,
 )

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_memory
 from otfs_torch._tensors import clamped
-from otfs_torch.kernels.cells import cell_inverses, diagonal
+from otfs_torch.kernels.cells import cell_inverses, cell_shares
 
 # A variance of 0 would make 0/0, and this is far below any that a prior has.
 _LEAST_VARIANCE = 1e-24
@@ -43,5 +43,5 @@ def stream_powers(grams: Tensor, variance: Tensor) -> Tensor:
     a map can predict from it as it does for one antenna.
     """
     variance = clamped(variance, _LEAST_VARIANCE)
-    inverse, gain = cell_inverses(grams, variance.sqrt())
-    return gain.relu() / (diagonal(inverse) * variance)
+    gain, rest = cell_shares(grams, variance.sqrt())
+    return gain.relu() / (rest * variance)

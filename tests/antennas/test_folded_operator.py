@@ -11,6 +11,7 @@ from link_cases import CHANNEL_KINDS, PADDINGS
 from torch.utils import _pytree as pytree
 
 import otfs_torch as ot
+from otfs_torch.linear.banded_solver import BandedSolver
 
 GRID = ot.Grid(12, 4, "cp", 2)
 pytestmark = pytest.mark.filterwarnings("ignore:.*(delay is longer|Doppler shift is past)")
@@ -97,6 +98,32 @@ def test_the_solvers_equal_a_dense_solve(padding, num_rx, num_tx, kernels, monke
         assert_near(step, (estimate - mean) * variance / (variance + error_var), 1e-7)
         if solver == "dense" or (solver != "cg" and padding != "rcp"):
             assert_near(found_var, error_var)
+
+
+def test_the_predicted_variances_follow_rows_that_are_known_unequally():
+    link = ot.Link(ot.Grid(24, 8, "cp", 1), num_tx=2, num_rx=2)
+    channel = ot.RandomPaths(2, 1, 1).sample_mimo(
+        link.grid, 6, num_tx=2, num_rx=2, dtype=torch.cdouble
+    )
+    by_row = torch.logspace(-2.5, 0, 12).double()
+    variance = torch.cat([by_row, by_row.flip(0)]).repeat(2).repeat_interleave(8).expand(6, -1)
+    operator, y, mean = link.operator(channel), randn(6, 48, 8), 0 * randn(6, 384)
+    exact = dense_extrinsic(operator, y, 0.01, mean, variance)[1]
+    predicted = ot.Equalizer(operator, 0.01, solver="cg")(y, mean, variance)[1]
+    print((predicted / exact).log().abs().max(), (predicted / exact).log().mean())
+    assert (predicted / exact).log().abs().max() < 0.4
+
+
+@pytest.mark.parametrize(
+    ("num_tx", "delay", "has_band"), [(2, 10, True), (4, 8, True), (4, 9, False)]
+)
+def test_the_band_serves_until_it_is_wider_than_conjugate_gradients_are_slow(
+    num_tx, delay, has_band
+):
+    link = ot.Link(ot.Grid(32, 4, "cp", 10), num_tx=num_tx, num_rx=2)
+    paths = ot.Paths(randn(2, num_tx, 2), torch.tensor([0, delay]), torch.zeros(2))
+    solver = ot.Equalizer(link.operator(ot.MIMOChannel(paths)), 0.1).solver
+    assert isinstance(solver, BandedSolver) == has_band
 
 
 @pytest.mark.parametrize("solver", ["banded", "cg", "blocks", "dense"])

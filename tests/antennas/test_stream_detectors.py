@@ -12,7 +12,7 @@ from own_blocks import Chirps, Layered
 
 import otfs_torch as ot
 from otfs_torch.detectors.bounds import matched_filter_llr
-from otfs_torch.kernels.cells import cell_inverses
+from otfs_torch.kernels.cells import cell_inverses, cell_shares
 from otfs_torch.kernels.pairs import Neighbours
 
 CP, RCP, ZP = (ot.Grid(16, 8, padding, 2) for padding in ("cp", "rcp", "zp"))
@@ -244,6 +244,8 @@ def test_the_cells_inverses_equal_those_of_lapack(kernels, plane, monkeypatch):
     inverse, gain = cell_inverses(grams.permute(0, 3, 4, 1, 2), root)
     assert_near(inverse, expected.permute(0, 3, 4, 1, 2))
     assert_near(gain, (expected @ snr).diagonal(dim1=3, dim2=4).real.permute(0, 3, 1, 2))
+    shares = cell_shares(grams.permute(0, 3, 4, 1, 2), root)
+    assert_near(torch.stack(shares), torch.stack([gain, 1 - gain]))
 
 
 @pytest.mark.parametrize("constellation", [ot.QAM(4), ot.QAM(64), ot.APSK(32), ot.BPSK()], ids=repr)

@@ -23,8 +23,11 @@ from otfs_torch.kernels.cpu.memory import (
 
 
 @inner
-def _plan(lags: Array, order: Array, taps: Array, inputs: int) -> tuple[Array, int]:
-    """Where in `order` each output's taps lead, `[outputs, L]` and −1 if nowhere, and the width."""
+def _plan(lags: Array, order: Array, taps: Array, inputs: int) -> tuple[Array, int, int]:
+    """Where in `order` each output's taps lead, `[outputs, L]` and −1 if nowhere.
+
+    It also gives the band's width, and the samples of one antenna.
+    """
     _, count, outputs = taps.shape
     places, slots = np.empty(inputs, np.intp), np.empty((outputs, count), np.intp)
     period = inputs * len(lags) // count
@@ -41,15 +44,37 @@ def _plan(lags: Array, order: Array, taps: Array, inputs: int) -> tuple[Array, i
             if slot >= 0:
                 lowest, highest = min(lowest, slot), max(highest, slot)
         width = max(width, highest - lowest)
-    return slots, width
+    return slots, width, period
 
 
 @inner
-def _build_gram(gram: Pointer, taps: Pointer, slots: Array, size: int, width: int) -> None:
+def _add_two_antennas(gram: Pointer, taps: Pointer, slots: Array, width: int, period: int) -> None:
+    """They meet the same samples, so their products share each test and each store."""
+    length, count = slots.shape
+    for time in range(period):
+        places, upper, lower = entries(slots) + time * count, taps + time, taps + (time + period)
+        for tap in range(count):
+            if places[tap] >= 0:
+                row = gram + places[tap] * width
+                first, second = conj(upper[tap * length]), conj(lower[tap * length])
+                for other in range(count):
+                    j = places[other]
+                    if j >= places[tap]:
+                        partial = plus_product(row[j], first, upper[other * length])
+                        row[j] = plus_product(partial, second, lower[other * length])
+
+
+@inner
+def _build_gram(
+    gram: Pointer, taps: Pointer, slots: Array, size: int, width: int, period: int
+) -> None:
     length, count = slots.shape
     for index in range(size * (width + 1)):
         gram[index] = zero(gram)
-    for time in range(length):
+    paired = length - length % (2 * period)
+    for start in range(0, paired, 2 * period):
+        _add_two_antennas(gram, taps + start, slots, width, period)
+    for time in range(paired, length):
         places = entries(slots) + time * count
         for tap in range(count):
             if places[tap] >= 0:
@@ -108,7 +133,7 @@ def banded_lmmse(
     variance: Array,
 ) -> None:
     count, size, length = len(body), len(order), max(body.shape[1], mean.shape[1])
-    slots, width = _plan(lags, order, taps, mean.shape[1])
+    slots, width, period = _plan(lags, order, taps, mean.shape[1])
     area = size * (width + 1)
     memory, mode = workspace(2 * area + slots.size + 5 * length), flush_denormals()
     gram = complex_lanes(memory, body)
@@ -124,7 +149,7 @@ def banded_lmmse(
         read(real_lanes(given), rows_of(mean), first, count)
         for i in range(size):
             ordered[i] = given[order[i]]
-        _build_gram(gram, channel, slots, size, width)
+        _build_gram(gram, channel, slots, size, width, period)
         _factorise(factors, gram, real_lanes(ridges), jitter, size, width)
         _subtract_echoes(left, ordered, channel, slots)
         _match(ordered, left, channel, slots, size)
@@ -192,7 +217,7 @@ def banded_lmmse_backward(
 ) -> None:
     """With C the inverse, `u = C·of_step` gives the step's gradient, and −C·dQ·C the rest."""
     count, size, length = len(body), len(order), max(body.shape[1], mean.shape[1])
-    slots, width = _plan(lags, order, taps, mean.shape[1])
+    slots, width, period = _plan(lags, order, taps, mean.shape[1])
     area = size * (width + 1)
     memory, mode = workspace(3 * area + slots.size + 8 * length + taps.shape[1]), flush_denormals()
     inverse = complex_lanes(memory, body)
@@ -209,7 +234,7 @@ def banded_lmmse_backward(
         for i in range(size):
             real_lanes(ridges)[i] = real_lanes(echo)[order[i]]
             point[i], pulled[i] = given[order[i]], step[order[i]]
-        _build_gram(inverse, channel, slots, size, width)
+        _build_gram(inverse, channel, slots, size, width, period)
         _factorise(factors, inverse, real_lanes(ridges), jitter, size, width)
         bands.invert(factors, inverse, step, size, width)
         _subtract_echoes(left, point, channel, slots)

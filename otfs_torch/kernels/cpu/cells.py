@@ -16,8 +16,10 @@ from otfs_torch.kernels.cpu.memory import (
 from otfs_torch.kernels.cpu.runs import load, store
 
 
-def invert_cells(grams: Array, roots: Array, jitter: float, inverse: Array, gain: Array) -> None:
-    (frames, size, _, cells), given = inverse.shape, roots.shape[2]
+def invert_cells(
+    grams: Array, roots: Array, jitter: float, whole: bool, inverse: Array, gain: Array, rest: Array
+) -> None:
+    (frames, size, cells), given = gain.shape, roots.shape[2]
     memory, mode = workspace(2 * size * size + 3 * size), flush_denormals()
     snr = complex_lanes(memory, grams)
     found, spare = snr + size * size, snr + 2 * size * size
@@ -41,7 +43,10 @@ def invert_cells(grams: Array, roots: Array, jitter: float, inverse: Array, gain
             bands.find_gains(scales, snr, found, unit, size, size)
             for i in range(size):
                 store(entries(gain) + (frame * size + i) * cells, at, cells, scales[i])
-                for j in range(i, size):
+                store(
+                    entries(rest) + (frame * size + i) * cells, at, cells, real(found[i * size + i])
+                )
+                for j in range(i, size if whole else 0):
                     store(target + (j * size + i) * cells, at, cells, conj(found[i * size + j]))
                     store(target + (i * size + j) * cells, at, cells, found[i * size + j])
     restore(mode)
