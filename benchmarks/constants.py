@@ -229,6 +229,7 @@ LINKS = {
         "2 × 2, flat TDL, 16-QAM": arrays(2, 2, "low", TDL, 16, 17, 64),
         "2 × 2, correlated, QPSK": arrays(2, 2, "medium", TDL, 4, 14, 64),
         "4 × 4, flat TDL, QPSK": arrays(4, 4, "low", TDL, 4, 5, 32),
+        "4 × 4, highly correlated, QPSK": arrays(4, 4, "high", PATHS, 4, 40, 16),
     },
     "shipped": {label: case for name in _SCENARIOS for label, case in every_system(name).items()},
 }
@@ -285,6 +286,7 @@ TRIALS = {
     "_MOST_GROUPS": ([1000], "rake"),
     "_STREAM_LEVELS": ([2, 8], "antennas"),
     "FIRST_PAIRED_STEP": ([0, 4], "antennas"),
+    "_WRONG_FRAME": ([0, 1e9], "antennas"),
     "_MOST_PAIRS": ([1], "antennas"),
 }
 

@@ -50,6 +50,14 @@ class MIMOChannel:
                 f"channel must have the batch shape [..., rx, tx], with at least one antenna at "
                 f"each end, got {list(shape)}"
             )
+        paths = self.channel.tensors() if isinstance(self.channel, Paths) else {}
+        for name, part in paths.items():
+            # A frame axis would pass for the transmit antennas whenever their counts agree.
+            if part.ndim == 2 and part.shape[0] > 1:
+                raise ValueError(
+                    f"{name} has shape {list(part.shape)}, and the paths' [..., rx, tx] is "
+                    f"{list(shape)}; make it [frames, 1, 1, P], or [1, tx, P] if it is by stream"
+                )
 
     @property
     def num_rx(self) -> int:

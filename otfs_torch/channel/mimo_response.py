@@ -9,7 +9,7 @@ from otfs_torch.channel.response_base import Response
 class MIMOResponse(Response):
     """Waveforms `[..., B, tx·T]` to `[..., B, rx·T]`, one antenna after the other.
 
-    What describes the channel, such as `taps_at`, has a first axis of B·rx·tx.
+    The results of `taps_at` and `taps_up_to` have a first axis of B·rx·tx.
 
     Attributes:
         pairs: each pair of antennas as a frame of its own, in the order `[B, rx, tx]`.

@@ -24,7 +24,7 @@ class EPDetector(EPLoop):
         cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         distortion: a `Distortion`, which says what is known of the transmitter's amplifier.
         pair_streams: with several streams, denoise each symbol jointly with those of the other
-            streams in its place. Without it, EP is overconfident wherever streams overlap.
+            streams in its place. That saves errors and overconfidence where streams overlap.
 
     Example:
         >>> import torch, otfs_torch as ot

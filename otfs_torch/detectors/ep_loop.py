@@ -79,7 +79,7 @@ class EPLoop(EqualizingDetector):
         cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
         distortion: what the receiver knows of the transmitter's amplifier.
         pair_streams: with several streams, denoise each symbol jointly with those of the other
-            streams in its place. Without it, EP is overconfident wherever streams overlap.
+            streams in its place. That saves errors and overconfidence where streams overlap.
 
     Attributes:
         layer_llrs: whether, while it is being trained, it returns the LLRs of every iteration.
@@ -254,10 +254,18 @@ class EPLoop(EqualizingDetector):
         return state.constellation.llr_from_evidence(*evidence.natural(), state.prior)
 
     def _calibrated(self, llr: Tensor, state: EPState, shift: float | Tensor = 0) -> Tensor:
-        if state.step == 0 or not state.evidence.may_settle_wrongly:
+        evidence, constellation = state.evidence, state.constellation
+        # Three streams or more can be wrong together in a way that no pair of them shows.
+        is_crowded = state.pairs is not None and state.equalizer.operator.layout.num_tx > 2
+        is_crowded = is_crowded and self.distortion is None  # Distortion is left over too.
+        if state.step == 0 or not (evidence.may_settle_wrongly or is_crowded):
             return llr
-        linear = state.constellation.llr_from_evidence(*state.first.natural(), state.prior)
-        return mixed_with_linear(llr, linear, shift + state.evidence.linear_shift)
+        linear = constellation.llr_from_evidence(*state.first.natural(), state.prior)
+        if evidence.may_settle_wrongly:
+            return mixed_with_linear(llr, linear, shift + evidence.linear_shift)
+        with torch.no_grad():
+            is_wrong = evidence.is_unexplained(state.body, constellation.soft_symbols(llr)[0])
+        return torch.where(is_wrong, mixed_with_linear(llr, linear), llr)
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, damping={self.damping:g}"

@@ -45,6 +45,8 @@ _OVERFIT = 1.0
 _FALSE_LOCK = 9.0
 # A gain error of this size leaves as much of the pilot without being a false lock.
 _HARMLESS_GAIN_ERROR = 0.03
+# Noise alone passes this many standard deviations once in millions of frames.
+_WRONG_FRAME = 5
 
 # The logits for each symbol that `unless_lost` holds at once: all those of QPSK, in a fifth of the
 # operations, and no more memory than one case of 64-QAM takes. It changes no result.
@@ -151,6 +153,11 @@ class Evidence:
             # The floor keeps each LLR's sign.
             trust = torch.sigmoid(_FALSE_LOCK - left / chance).clamp_min(1e-6)
         return self.scaled(self.equalizer.spread(trust.squeeze(-1)))
+
+    def is_unexplained(self, body: Tensor, symbols: Tensor) -> Tensor:
+        """Bool `[B, 1]`: whether the `symbols` `[B, K]` leave more of `body` than noise would."""
+        left = power(body - self.equalizer.operator.to_body(symbols)).mean(-1, keepdim=True)
+        return left > self.equalizer.noise_var * (1 + _WRONG_FRAME * body.shape[-1] ** -0.5)
 
     def _by_stream(self, values: Tensor) -> Tensor:
         """`[B, tx·G or 1]` with each stream as a frame."""

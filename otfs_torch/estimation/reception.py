@@ -379,8 +379,12 @@ class PilotReception:
         """The mean `[B, D, R]` and total variance `[B]` of θ under a Gaussian prior.
 
         `root` is the prior's standard deviations `[B, D, R]`, or a square root `[B, D, R, R]` of
-        each delay's covariance.
+        each delay's covariance. With several streams D counts the delays of all, and a `root` for
+        one stream's delays is shared out evenly among them.
         """
+        streams = self.model.num_streams
+        if streams > 1 and streams * root.shape[1] == len(self.model.delay_prior):
+            root = torch.cat([root * streams**-0.5] * streams, 1)
         frames, delays, rank = root.shape[:3]
         if root.ndim == 3:
             root = torch.diag_embed(root).to(gram.dtype)

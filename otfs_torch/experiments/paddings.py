@@ -15,7 +15,7 @@ from otfs_torch._config.classes import parameters_of
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.mimo import MIMOChannel
 from otfs_torch.channel.models import ChannelModel, with_roll_off
-from otfs_torch.channel.uplink import User
+from otfs_torch.channel.uplink import Uplink, User
 from otfs_torch.experiments.antennas import users_of
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.grid import Grid
@@ -122,6 +122,11 @@ class _Carried(ChannelModel):
     ) -> MIMOChannel:
         if (pulse := self.new_roll_off if roll_off is None else roll_off) is not None:
             options["roll_off"] = pulse
+        if isinstance(self.source, Uplink) and grid != self.grid:
+            # Once they are joined, one user's paths may have become taps.
+            users = (User(_Carried(user.channel, self.grid), user.power_db) for user in self.users)
+            carried = Uplink(tuple(users))
+            return carried.sample_mimo(grid, num_frames, generator=generator, **options)
 
         def draw(on: Grid, source: torch.Generator | None) -> Channel:
             return self.source.sample_mimo(on, num_frames, generator=source, **options).channel

@@ -84,7 +84,7 @@ class NeuralDetector(EPLoop):
         layer_llrs: while it is being trained, return the LLRs of every iteration as `[L, B, bits]`,
             so that the loss supervises each.
         pair_streams: with several streams, denoise each symbol jointly with those of the other
-            streams in its place. Without it, EP is overconfident wherever streams overlap.
+            streams in its place. That saves errors and overconfidence where streams overlap.
         learn_streams: switches `streams` on. It needs `pair_streams`.
 
     Attributes:

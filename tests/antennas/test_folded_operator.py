@@ -110,7 +110,6 @@ def test_the_predicted_variances_follow_rows_that_are_known_unequally():
     operator, y, mean = link.operator(channel), randn(6, 48, 8), 0 * randn(6, 384)
     exact = dense_extrinsic(operator, y, 0.01, mean, variance)[1]
     predicted = ot.Equalizer(operator, 0.01, solver="cg")(y, mean, variance)[1]
-    print((predicted / exact).log().abs().max(), (predicted / exact).log().mean())
     assert (predicted / exact).log().abs().max() < 0.4
 
 
@@ -184,6 +183,11 @@ def test_a_wrong_antenna_count_or_axis_order_names_both_shapes():
         (lambda: link.operator(swapped), "[5, 2, 3]", "[..., 3, 2]"),
         (lambda: ot.Link(GRID).receive(received, channel, 1), "[5, 3, 2]", "no antenna axis"),
         (lambda: ot.MIMOChannel(ot.RandomPaths(2, 2, 1).sample(GRID, 5)), "[5]", "[..., rx, tx]"),
+        (
+            lambda: ot.MIMOChannel(ot.Paths(randn(2, 3, 2, 4), torch.ones(2, 4), torch.ones(4))),
+            "[2, 4]",
+            "[2, 3, 2]",
+        ),
     ]
     for mistake, *shapes in mistakes:
         with pytest.raises(ValueError, match=r"\[") as caught:

@@ -150,6 +150,37 @@ def test_pairing_the_streams_saves_errors_and_overconfidence(num_tx, num_rx, cor
     assert fewer / expected < more / foreseen
 
 
+def test_ep_is_not_sure_of_a_frame_that_its_symbols_do_not_explain():
+    link = ot.Link(CP, num_tx=4, num_rx=4)
+    bits, *frames = send_streams(link, WHOLE, 12, 40, "high")
+    llr = link.receive(*frames)
+    assert errors(llr, bits) > 100
+    assert errors(llr, bits) / predicted_errors(llr) < 6
+    assert torch.nn.functional.binary_cross_entropy_with_logits(llr, bits) < 0.3
+
+
+def test_the_pairs_gradient_keeps_no_logit_of_a_neighbour():
+    def saved_numbers(pairs):
+        link = ot.Link(CP, ot.QAM(64), ot.EPDetector(1, pair_streams=pairs), num_tx=2, num_rx=2)
+        _, received, *told = send_streams(link, WHOLE, 1, 20, dtype=torch.complex128)
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x: sizes.append(x.numel()) or x, lambda x: x
+        ):
+            link.receive(received.requires_grad_(), *told)
+        return sum(sizes) / link.num_symbols
+
+    assert saved_numbers(True) - saved_numbers(False) < 64 * 16
+    inputs = [randn(1, 3), randn(1, 1, 3), randn(1, 1, 3), torch.rand(1, 1, 3).double()]
+
+    def llrs(weighted, offset, slope, sure):
+        return ot.QAM(16).llr_beside(weighted, sure[0], Neighbours(offset, slope, sure, sure))
+
+    assert torch.autograd.gradcheck(
+        llrs, [part.requires_grad_() for part in inputs], fast_mode=True
+    )
+
+
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm", "dft-s-ofdm"])
 def test_one_tap_is_lmmse_on_a_channel_that_stands_still(waveform):
     link = ot.Link(CP, ot.QAM(16), ot.OneTapDetector(), waveform=waveform, num_tx=2, num_rx=3)

@@ -126,7 +126,9 @@ class Point:
 
     @property
     def throughput(self) -> float:
-        """The bits per sample that arrive in frames with no error."""
+        """The bits per sample that arrive in frames with no error; those of `streams` add up."""
+        if self.streams:
+            return sum(stream.throughput for stream in self.streams)
         return self.bits_per_sample * (1 - self.fer)
 
     @property

@@ -4,10 +4,12 @@ import math
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from otfs_torch._checks import (
     check_bits,
     check_count,
+    check_memory,
     check_prior,
     check_signal,
     check_type,
@@ -20,13 +22,14 @@ from otfs_torch.kernels.pairs import Neighbours, fused_pairs
 from otfs_torch.kernels.posteriors import fused_llrs, fused_moments
 
 # The logits for each neighbour that `logits_beside` holds at once. It changes no result.
-_MOST_LOGITS = 256
+_MOST_LOGITS = 64
 _ORDERS = (4, 16, 64, 256, 1024)
 # Keeps logits finite in float32 when the variance is 0.
 _SMALLEST_VARIANCE = 1e-20
 
-# The means and variances of symbols, each `[B, K]`.
+# The bits' LLRs of symbols, and of their neighbours.
 Priors = tuple[Tensor, Tensor] | None
+# The means and variances of symbols, each `[B, K]`.
 SoftSymbols = tuple[Tensor, Tensor]
 
 
@@ -149,12 +152,29 @@ class Constellation(nn.Module):
         """
         own, others = priors or (None, None)
         offset, slope, tight, share = neighbours
-        messages, points = [], _leading(self._points_like(weighted), offset)
-        for some in points.split(max(1, _MOST_LOGITS // self.order)):
-            seen = torch.addcmul(offset, some, slope)
+        check_memory(
+            f"the pairs of {weighted.numel():,} symbols with {self.order} points",
+            4 * max(self.order, _MOST_LOGITS) * offset.numel() * precision.itemsize,
+            "use a smaller batch, or pair_streams=False",
+        )
+
+        def messages(points: Tensor) -> Tensor:
+            seen = torch.addcmul(offset, points, slope)
             fits = self._log_partition(seen, tight, None if others is None else others[None])
-            messages.append((share * fits).sum(1))
-        return self.logits_from_evidence(weighted, precision, own) + torch.cat(messages)
+            return (share * fits).sum(1)
+
+        runs = _leading(self._points_like(weighted), offset).split(
+            max(1, _MOST_LOGITS // self.order)
+        )
+        # Kept for the backward pass, all those logits would take gigabytes.
+        recomputes = len(runs) > 1 and torch.is_grad_enabled() and is_readable(weighted)
+        found = [
+            checkpoint(messages, run, use_reentrant=False, preserve_rng_state=False)
+            if recomputes
+            else messages(run)
+            for run in runs
+        ]
+        return self.logits_from_evidence(weighted, precision, own) + torch.cat(found)
 
     def moments_beside(
         self, weighted: Tensor, precision: Tensor, neighbours: Neighbours, priors: Priors = None
