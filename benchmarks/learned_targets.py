@@ -19,8 +19,9 @@ TRIALS = [
     ("paths-32x16", 20, 8192, ["EP", "EP, 7 steps"]),
     ("amplifier-32x16", 24, 8192, ["EP, distortion as noise", "EP, told the amplifier"]),
     ("pilot-32x16", 13.5, 4096, ["EP, data-aided", "EP, data-aided, sparse", "EP, channel known"]),
-    ("overloaded-32x16", 9, 4096, ["EP", "EP without pairs"]),
-    ("overloaded-32x16", 12, 4096, ["EP", "EP without pairs"]),
+    ("overloaded-32x16", 6, 512, ["EP"]),
+    ("overloaded-32x16", 9, 2048, ["EP", "EP without pairs", "bound"]),
+    ("overloaded-32x16", 12, 2048, ["EP", "bound"]),
 ]  # fmt: skip
 
 

@@ -12,5 +12,5 @@ benchmark:
   max_frames: 2000
   systems:
     LMMSE: {detector: lmmse}
-    EP: {detector: ep}
+    EP: {detector: {type: ep, iterations: 20, damping: 0.9}}
     bound: {bound: true}

@@ -12,7 +12,7 @@ benchmark:
   max_frames: 1024
   systems:
     LMMSE: {detector: lmmse}
-    EP without pairs: {detector: {type: ep, iterations: 20, damping: 0.9, pair_streams: false}}
-    EP: {detector: {type: ep, iterations: 20, damping: 0.9}}
+    EP without pairs: {detector: {type: ep, iterations: 40, damping: 0.7, pair_streams: false}}
+    EP: {detector: {type: ep, iterations: 40, damping: 0.9}}
     neural: {model: overloaded-32x16}
     bound: {bound: true}

@@ -2,7 +2,7 @@ format_version: 1
 scenario: overloaded-32x16
 seed: 0
 link:
-  detector: {type: neural, iterations: 10, damping: 0.8, learn_streams: true}
+  detector: {type: neural, iterations: 14, damping: 0.8, learn_streams: true}
 training:
   snr_db: [6, 12]
   batch_size: 16
@@ -11,4 +11,4 @@ training:
   learning_rate: 4e-3
 trainer:
   gradient_clip_val: 0.02
-  max_steps: 500
+  max_steps: 400
