@@ -3,7 +3,12 @@
 from torch import Tensor
 
 from otfs_torch._tensors import real_dtype
-from otfs_torch.kernels.operators import define
+from otfs_torch.kernels.operators import define, lane_count
+
+
+def _arranged(taps: Tensor, samples: Tensor) -> list[Tensor]:
+    (frames, rows, _), lanes = taps.shape, lane_count(taps)
+    return [taps.new_empty(-(-frames // lanes), len(samples), rows, lanes)]
 
 
 def _outputs(right: Tensor, *_: object) -> list[Tensor]:
@@ -12,6 +17,12 @@ def _outputs(right: Tensor, *_: object) -> list[Tensor]:
         right.new_empty(len(right), dtype=real_dtype(right.dtype)),
     ]
 
+
+# Taps `[B, rows, T]` at the body's samples, as vectors in the order that the iteration reads them.
+# It is bound by memory, and this halves its time. PyTorch's tensors are aligned for any vector.
+arrange_taps = define(
+    "iteration.arrange_taps", "(Tensor taps, Tensor samples) -> Tensor", _arranged
+)
 
 # `linear.fused_iteration` gives the arguments their meaning, and the solution its gradient.
 fused_conjugate_gradients = define(

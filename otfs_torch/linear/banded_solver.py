@@ -77,7 +77,7 @@ class BandedSolver(Solver):
     ) -> tuple[Tensor, Tensor]:
         operator = self.operator
         dtype, frames = operator.dtype, operator.num_frames
-        body = body.to(dtype).expand(frames, -1)
+        body = body.to(dtype).expand(frames, operator.layout.num_rx * operator.grid.num_cells)
         ridge = self.symbols.to_samples((self.noise_var / variance).to(self.noise_var.dtype))
         sent = body.new_zeros(1) if mean is None else self.symbols.forward(mean.to(dtype))
         seen, sent, ridge = map(self._in_blocks, (body, sent.expand(ridge.shape), ridge))

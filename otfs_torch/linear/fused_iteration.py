@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -14,7 +15,7 @@ from otfs_torch._tensors import tones as roots_of_unity
 from otfs_torch.channel.mimo_response import MIMOResponse
 from otfs_torch.channel.response import ShiftResponse
 from otfs_torch.channel.response_base import Response
-from otfs_torch.kernels.iteration import fused_conjugate_gradients
+from otfs_torch.kernels.iteration import arrange_taps, fused_conjugate_gradients
 from otfs_torch.kernels.operators import WIDEST_VECTOR_BYTES, fills_half_a_vector, uses_kernels
 from otfs_torch.kernels.taps import clipped_lags
 from otfs_torch.linear import conjugate_gradients
@@ -56,11 +57,12 @@ class FusedIteration:
             matrices, slots = torch.cat([part.flatten() for part in both]).to(dtype), tones.slots
         turns = ones.new_zeros(0) if tones.turns is None else tones.turns.to(dtype)
         shape = (0, 0, 0) if tones.matrices is None else tones.matrices.shape
-        taps = response.gains.detach().reshape(
+        self._taps = response.gains.detach().reshape(
             -1, math.prod(antennas) * len(lags), grid.num_samples
         )
+        self._samples = body_samples(grid, cells)
         self.arguments: tuple[Any, ...] = (
-            *(taps, lags, sources, body_samples(grid, cells)),
+            *(lags, sources, self._samples),
             *(
                 ones if each.gains is None else ones * each.gains.to(dtype)
                 for each in (tones, dual)
@@ -69,6 +71,11 @@ class FusedIteration:
             torch.stack([turns, turns.conj()]),
             [*shape, tones.length, tones.stride, max(map(abs, lags)), *antennas],
         )
+
+    @cached_property
+    def taps(self) -> Tensor:
+        """Made at the first solve, which a solver that only stands by never has."""
+        return arrange_taps(self._taps, self._samples)
 
     @classmethod
     def build(cls, operator: LinkOperator, like: Tensor, stopping: Stopping) -> Self | None:
@@ -152,7 +159,8 @@ class FusedSystem:
         dtype, shape = self.iteration.dtype, self.ridge.shape
         vectors = right.to(dtype).expand(shape), body.to(dtype), point.to(dtype).expand(shape)
         reals = self.ridge, self.balance, self.weights, threshold
-        system = *(part.to(real_dtype(dtype)) for part in reals), *self.iteration.arguments
+        shared = self.iteration.taps, *self.iteration.arguments
+        system = *(part.to(real_dtype(dtype)) for part in reals), *shared
         solution, unfinished = fused_conjugate_gradients(
             *vectors, *system, relative, steps or conjugate_gradients.MOST_STEPS
         )

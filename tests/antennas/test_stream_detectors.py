@@ -265,13 +265,14 @@ def test_equal_or_silent_antennas_and_no_noise_give_finite_llrs(scale, solver):
 
 @pytest.mark.parametrize("kernels", ["1", "0"])
 @pytest.mark.parametrize("plane", [(1, 1), (1, 7), (3, 7)])
-def test_the_cells_inverses_equal_those_of_lapack(kernels, plane, monkeypatch):
+@pytest.mark.parametrize("streams", [2, 4])
+def test_the_cells_inverses_equal_those_of_lapack(kernels, plane, streams, monkeypatch):
     monkeypatch.setenv("OTFS_TORCH_KERNELS", kernels)
-    transfer, root = randn(1, 3, 7, 2, 4), torch.rand(2, 4, *plane).double() * 3
+    transfer, root = randn(1, 3, 7, 2, streams), torch.rand(2, streams, *plane).double() * 3
     grams = transfer.mH @ transfer
     scale = root.permute(0, 2, 3, 1)
     snr = grams * scale.unsqueeze(-1) * scale.unsqueeze(-2)
-    expected = torch.linalg.inv(snr + torch.eye(4))
+    expected = torch.linalg.inv(snr + torch.eye(streams))
     inverse, gain = cell_inverses(grams.permute(0, 3, 4, 1, 2), root)
     assert_near(inverse, expected.permute(0, 3, 4, 1, 2))
     assert_near(gain, (expected @ snr).diagonal(dim1=3, dim2=4).real.permute(0, 3, 1, 2))

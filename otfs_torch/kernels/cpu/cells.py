@@ -1,9 +1,11 @@
 """The inverse of a small matrix in each time-frequency cell, consecutive cells to a vector."""
 
 from otfs_torch.kernels.cpu import bands
-from otfs_torch.kernels.cpu.lanes import conj, real, zero
+from otfs_torch.kernels.cpu.compiling import inner
+from otfs_torch.kernels.cpu.lanes import conj, dot, real, where_above, zero
 from otfs_torch.kernels.cpu.memory import (
     Array,
+    Pointer,
     complex_lanes,
     entries,
     flush_denormals,
@@ -14,6 +16,19 @@ from otfs_torch.kernels.cpu.memory import (
     workspace,
 )
 from otfs_torch.kernels.cpu.runs import load, store
+
+
+@inner
+def _invert_two(snr: Pointer, inverse: Pointer, gains: Pointer) -> None:
+    """The three calls of `bands` for two streams, in registers, at a fraction of their time."""
+    first = 1 / real(inverse[0])
+    share = snr[1] * first
+    lower = 1 / (real(inverse[3]) - dot(share, snr[1]))
+    upper, edge = first + dot(share, share) * lower, zero(snr) - share * lower
+    inverse[0], inverse[1], inverse[3] = zero(snr) + upper, edge, zero(snr) + lower
+    across = dot(snr[1], edge)
+    gains[0] = where_above(0.5, upper, 1 - upper, real(snr[0]) * upper + across)
+    gains[1] = where_above(0.5, lower, 1 - lower, real(snr[3]) * lower + across)
 
 
 def invert_cells(
@@ -38,9 +53,12 @@ def invert_cells(
                     entry = load(source + (i * size + j) * cells, at, cells)
                     found[i * size + j] = snr[i * size + j] = entry * (scales[i] * scales[j])
                 found[i * size + i] += real(snr[i * size + i]) * jitter + 1
-            bands.factorise(found, size, size)
-            bands.invert(found, found, spare, size, size)
-            bands.find_gains(scales, snr, found, unit, size, size)
+            if size == 2:
+                _invert_two(snr, found, scales)
+            else:
+                bands.factorise(found, size, size)
+                bands.invert(found, found, spare, size, size)
+                bands.find_gains(scales, snr, found, unit, size, size)
             for i in range(size):
                 store(entries(gain) + (frame * size + i) * cells, at, cells, scales[i])
                 store(

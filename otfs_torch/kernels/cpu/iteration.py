@@ -34,10 +34,13 @@ from otfs_torch.kernels.cpu.memory import (
 from otfs_torch.kernels.cpu.tones import Places, analyse, synthesise, turn
 
 
+# Longer runs of stores are faster, while their sources stay in the cache.
+_ROWS_AT_ONCE = 4
+
+
 class _Channel(NamedTuple):
     """`sent` and `back` hold each stream's waveform, with `margin` spare samples at both ends."""
 
-    taps: Pointer
     lags: Pointer
     num_lags: int
     sources: Pointer
@@ -54,11 +57,31 @@ class _Channel(NamedTuple):
     num_rx: int
 
 
+def arrange_taps(taps: Array, samples: Array, arranged: Array) -> None:
+    (count, rows, length), cells = taps.shape, len(samples)
+    memory = workspace(_ROWS_AT_ONCE * (length + 1))
+    held, target = complex_lanes(memory, taps), complex_lanes(arranged, taps)
+    data, stored, stride, _ = rows_of(taps)
+    for first in range(0, count, lane_count(taps)):
+        for start in range(0, rows, _ROWS_AT_ONCE):
+            taken = min(_ROWS_AT_ONCE, rows - start)
+            for row in range(taken):
+                one = data + 2 * (start + row) * length, stored, stride, 2 * length
+                read(real_lanes(held + row * (length + 1)), one, first, count)
+            for time in range(cells):
+                for row in range(taken):
+                    target[time * rows + start + row] = held[row * (length + 1) + samples[time]]
+        target = target + cells * rows
+    keep(memory)
+
+
 @inner
-def _there_and_back(body: Pointer, received: Pointer, subtracts: bool, channel: _Channel) -> None:
+def _there_and_back(
+    body: Pointer, received: Pointer, subtracts: bool, taps: Pointer, channel: _Channel
+) -> None:
     """`Hᴴ(H·body − received)` in place, in one pass over the taps."""
     lags, length, streams = channel.lags, channel.num_samples, channel.num_tx
-    gap, area = length + 2 * channel.margin, channel.num_lags * length
+    gap, count = length + 2 * channel.margin, channel.num_lags
     for stream in range(streams):
         own = body + stream * (channel.cells + 1)
         sent, back = channel.sent + stream * gap, channel.back + stream * gap
@@ -66,21 +89,20 @@ def _there_and_back(body: Pointer, received: Pointer, subtracts: bool, channel: 
             sent[i] = own[channel.sources[i]] if 0 <= i < length else zero(sent)
             back[i] = zero(back)
         turn(sent, channel.turns, channel.num_turns)
-    for antenna in range(channel.num_rx):
-        seen, row = received + antenna * channel.cells, channel.taps + antenna * streams * area
-        for time in range(channel.cells):
-            i = channel.samples[time]
+    for time in range(channel.cells):
+        i = channel.samples[time]
+        for antenna in range(channel.num_rx):
+            seen = received + antenna * channel.cells
             echo = zero(body) - seen[time] if subtracts else zero(body)
             for stream in range(streams):
-                taps, sent = row + (stream * area + i), channel.sent + (stream * gap + i)
-                for tap in range(channel.num_lags):
-                    echo = plus_product(echo, taps[tap * length], sent[-lags[tap]])
+                row, sent = taps + stream * count, channel.sent + (stream * gap + i)
+                for tap in range(count):
+                    echo = plus_product(echo, row[tap], sent[-lags[tap]])
             for stream in range(streams):
-                taps, back = row + (stream * area + i), channel.back + (stream * gap + i)
-                for tap in range(channel.num_lags):
-                    back[-lags[tap]] = plus_product(
-                        back[-lags[tap]], conj(taps[tap * length]), echo
-                    )
+                row, back = taps + stream * count, channel.back + (stream * gap + i)
+                for tap in range(count):
+                    back[-lags[tap]] = plus_product(back[-lags[tap]], conj(row[tap]), echo)
+            taps = taps + streams * count
     for stream in range(streams):
         own, back = body + stream * (channel.cells + 1), channel.back + stream * gap
         turn(back, channel.returns, channel.num_turns)
@@ -180,10 +202,10 @@ def conjugate_gradients(
     (count, size), cells, length, tones = right.shape, len(samples), len(sources), len(positions)
     columns, height, width, margin = shape[0], shape[1], shape[2], shape[5]
     streams, antennas = shape[6], shape[7]
-    waveform, area = streams * (length + 2 * margin), taps.shape[1] * length
+    waveform, area = streams * (length + 2 * margin), cells * taps.shape[2]
     bodies, planes = streams * (cells + 1), (antennas + streams * streams) * cells
     memory = workspace(
-        area + 2 * (waveform + bodies) + planes + 5 * size + 3 * tones + columns * width + 2
+        2 * (waveform + bodies) + planes + 5 * size + 3 * tones + columns * width + 2
     )
     first_body, mode = complex_lanes(memory, right), flush_denormals()
     second_body, received = first_body + bodies, first_body + 2 * bodies
@@ -192,12 +214,11 @@ def conjugate_gradients(
     ridges = real_lanes(found + 4 * size)
     balances, bound = ridges + size, ridges + 2 * size
     own, dual = found + (5 * size + 1), found + (5 * size + 1 + tones)
-    gained = dual + tones
-    sent = gained + (area + margin)
+    sent = dual + (tones + margin)
     turned, prefix = min(turns.shape[1], cells), max(turns.shape[1] - cells, 0)
     forth, back = entries(turns), entries(turns) + turns.shape[1]
     channel = _Channel(
-        *(gained, entries(lags), len(lags), entries(sources), length, entries(samples), cells),
+        *(entries(lags), len(lags), entries(sources), length, entries(samples), cells),
         *(margin, sent, sent + waveform, prefix, forth, back, streams, antennas),
     )
     at = Places(
@@ -211,14 +232,14 @@ def conjugate_gradients(
             tones,
             cells,
         ),
-        *(shape[3], shape[4], entries(roots), gained + (area + 2 * waveform)),
+        *(shape[3], shape[4], entries(roots), dual + (tones + 2 * waveform)),
         *(turned, forth + prefix, back + prefix),
     )
     # A literal 1 would compile the FFT a second time.
     block, unit = weights.shape[2], np.intp(1)
     mixing, dual_mixing = entries(matrices), entries(matrices) + 2 * tones * width
     for first in range(0, count, lane_count(right)):
-        read(real_lanes(gained), rows_of(taps), first, count)
+        gained = complex_lanes(taps, right) + first // lane_count(right) % len(taps) * area
         read(real_lanes(own), rows_of(gains), first, count)
         read(real_lanes(dual), rows_of(dual_gains), first, count)
         read(real_lanes(residual), rows_of(right), first, count)
@@ -238,7 +259,7 @@ def conjugate_gradients(
                 made, spare = _synthesise_streams(
                     first_body, second_body, direction, mixing, own, at, streams
                 )
-                _there_and_back(made, received, step == 0, channel)
+                _there_and_back(made, received, step == 0, gained, channel)
                 _analyse_streams(image, made, spare, mixing, own, at, streams)
             stride, curvature = nothing + 1, nothing
             if step:
