@@ -80,6 +80,7 @@ def test_llrs_are_calibrated(arguments, system):
         (("amplifier-32x16", 20, 192, "EP, distortion as noise", "neural"), "neural", None, 0.6),
         (("pilot-32x16", 11, 256, "EP, data-aided", "neural"), "neural", None, 1),
         (("notch-32x16", 14, 256, "paper's precoder, LMMSE", "neural"), "neural", None, 0.35),
+        (("overloaded-32x16", 9, 128, "EP", "neural"), "neural", None, 1),
         (("notch-32x16", 12, 256, "paper's precoder, MP", "neural"), "neural", None, 0.8),
     ],
 )

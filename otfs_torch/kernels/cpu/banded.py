@@ -48,32 +48,38 @@ def _plan(lags: Array, order: Array, taps: Array, inputs: int) -> tuple[Array, i
 
 
 @inner
-def _add_two_antennas(gram: Pointer, taps: Pointer, slots: Array, width: int, period: int) -> None:
+def _add_two_antennas(
+    gram: Pointer, taps: Pointer, held: Pointer, slots: Array, width: int, period: int
+) -> None:
     """They meet the same samples, so their products share each test and each store."""
     length, count = slots.shape
     for time in range(period):
-        places, upper, lower = entries(slots) + time * count, taps + time, taps + (time + period)
+        places, upper, lower = entries(slots) + time * count, held, held + count
+        # The taps lie a power of two apart, and would evict each other from the cache.
+        for tap in range(count):
+            upper[tap], lower[tap] = taps[tap * length + time], taps[tap * length + time + period]
         for tap in range(count):
             if places[tap] >= 0:
                 row = gram + places[tap] * width
-                first, second = conj(upper[tap * length]), conj(lower[tap * length])
+                first, second = conj(upper[tap]), conj(lower[tap])
                 for other in range(count):
                     j = places[other]
                     if j >= places[tap]:
-                        partial = plus_product(row[j], first, upper[other * length])
-                        row[j] = plus_product(partial, second, lower[other * length])
+                        partial = plus_product(row[j], first, upper[other])
+                        row[j] = plus_product(partial, second, lower[other])
 
 
 @inner
 def _build_gram(
     gram: Pointer, taps: Pointer, slots: Array, size: int, width: int, period: int
 ) -> None:
+    """Two spare values for each of an output's taps must follow `taps`."""
     length, count = slots.shape
     for index in range(size * (width + 1)):
         gram[index] = zero(gram)
     paired = length - length % (2 * period)
     for start in range(0, paired, 2 * period):
-        _add_two_antennas(gram, taps + start, slots, width, period)
+        _add_two_antennas(gram, taps + start, taps + slots.size, slots, width, period)
     for time in range(paired, length):
         places = entries(slots) + time * count
         for tap in range(count):
@@ -135,7 +141,10 @@ def banded_lmmse(
     count, size, length = len(body), len(order), max(body.shape[1], mean.shape[1])
     slots, width, period = _plan(lags, order, taps, mean.shape[1])
     area = size * (width + 1)
-    memory, mode = workspace(2 * area + slots.size + 5 * length), flush_denormals()
+    memory, mode = (
+        workspace(2 * area + slots.size + 5 * length + 2 * taps.shape[1]),
+        flush_denormals(),
+    )
     gram = complex_lanes(memory, body)
     factors, left = gram + area, gram + 2 * area
     given, ordered, ridges = left + length, left + 2 * length, left + 3 * length
@@ -219,12 +228,15 @@ def banded_lmmse_backward(
     count, size, length = len(body), len(order), max(body.shape[1], mean.shape[1])
     slots, width, period = _plan(lags, order, taps, mean.shape[1])
     area = size * (width + 1)
-    memory, mode = workspace(3 * area + slots.size + 8 * length + taps.shape[1]), flush_denormals()
+    memory, mode = (
+        workspace(3 * area + slots.size + 8 * length + 3 * taps.shape[1]),
+        flush_denormals(),
+    )
     inverse = complex_lanes(memory, body)
     factors, moved, left = inverse + area, inverse + 2 * area, inverse + 3 * area
     echo, pulled, point = left + length, left + 2 * length, left + 3 * length
     step, ridges, gains = left + 4 * length, left + 5 * length, left + 6 * length
-    channel, given = left + 7 * length, left + (7 * length + slots.size)
+    channel, given = left + 7 * length, left + (7 * length + slots.size + 2 * taps.shape[1])
     for first in range(0, count, lane_count(body)):
         read(real_lanes(channel), rows_of(taps), first, count)
         read(real_lanes(left), rows_of(body), first, count)

@@ -34,10 +34,6 @@ from otfs_torch.kernels.cpu.memory import (
 from otfs_torch.kernels.cpu.tones import Places, analyse, synthesise, turn
 
 
-# Longer runs of stores are faster, while their sources stay in the cache.
-_ROWS_AT_ONCE = 4
-
-
 class _Channel(NamedTuple):
     """`sent` and `back` hold each stream's waveform, with `margin` spare samples at both ends."""
 
@@ -59,18 +55,15 @@ class _Channel(NamedTuple):
 
 def arrange_taps(taps: Array, samples: Array, arranged: Array) -> None:
     (count, rows, length), cells = taps.shape, len(samples)
-    memory = workspace(_ROWS_AT_ONCE * (length + 1))
+    memory = workspace(length)
     held, target = complex_lanes(memory, taps), complex_lanes(arranged, taps)
     data, stored, stride, _ = rows_of(taps)
     for first in range(0, count, lane_count(taps)):
-        for start in range(0, rows, _ROWS_AT_ONCE):
-            taken = min(_ROWS_AT_ONCE, rows - start)
-            for row in range(taken):
-                one = data + 2 * (start + row) * length, stored, stride, 2 * length
-                read(real_lanes(held + row * (length + 1)), one, first, count)
+        for row in range(rows):
+            one = data + 2 * row * length, stored, stride, 2 * length
+            read(real_lanes(held), one, first, count)
             for time in range(cells):
-                for row in range(taken):
-                    target[time * rows + start + row] = held[row * (length + 1) + samples[time]]
+                target[time * rows + row] = held[samples[time]]
         target = target + cells * rows
     keep(memory)
 
