@@ -19,7 +19,7 @@ def _outputs(right: Tensor, *_: object) -> list[Tensor]:
 
 
 # Taps `[B, rows, T]` at the body's samples, as vectors in the order that the iteration reads them.
-# It is bound by memory, and this halves its time. PyTorch's tensors are aligned for any vector.
+# It is bound by memory, so its solves share one copy. PyTorch aligns tensors for any vector.
 arrange_taps = define(
     "iteration.arrange_taps", "(Tensor taps, Tensor samples) -> Tensor", _arranged
 )
