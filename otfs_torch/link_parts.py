@@ -5,7 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from otfs_torch._checks import check_type
-from otfs_torch.channel.mimo import check_antennas
+from otfs_torch.channel.mimo import antenna_counts
 from otfs_torch.detectors.base import Detector
 from otfs_torch.estimation.estimators import ChannelEstimator, LMMSEEstimator, ThresholdEstimator
 from otfs_torch.estimation.joint import JointEstimator
@@ -42,17 +42,13 @@ def checked_antennas(
     num_tx: int | None, num_rx: int | None, precoder: Precoder | None
 ) -> tuple[int, int] | tuple[None, None]:
     """Both counts, or neither."""
-    if num_tx is None and num_rx is None:
-        return None, None
-    if precoder is not None and precoder.needs_channel:
+    counts = antenna_counts(num_tx, num_rx)
+    if any(counts) and precoder is not None and precoder.needs_channel:
         raise ValueError(
             f"{type(precoder).__name__} adapts to the channel between two single antennas, so it "
             "does not go with num_tx and num_rx; use a precoder that does not adapt"
         )
-    return (
-        1 if num_tx is None else check_antennas("num_tx", num_tx),
-        1 if num_rx is None else check_antennas("num_rx", num_rx),
-    )
+    return counts
 
 
 def check_parts(

@@ -4,6 +4,8 @@ from hypothesis import settings
 from matplotlib.figure import Figure
 from run_cases import write_no_picture
 
+from otfs_torch import interop
+
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -17,6 +19,13 @@ def _seeded():
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def phy():
+    phy = interop.import_sionna()
+    phy.config.seed = 1
+    return phy
 
 
 @pytest.fixture

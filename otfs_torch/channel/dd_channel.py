@@ -13,9 +13,9 @@ from otfs_torch._checks import (
     noise_variance,
 )
 from otfs_torch._tensors import real_dtype
-from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
+from otfs_torch.channel.descriptions import LowRankTaps, Taps
 from otfs_torch.channel.limits import warn_of_grid_limits
-from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
+from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, check_form, pairs_of
 from otfs_torch.channel.response import build_response
 from otfs_torch.grid import Grid
 
@@ -105,8 +105,7 @@ class DDChannel(nn.Module):
 
 def check_channel(channel: AnyChannel, grid: Grid, waveform: Tensor, check_values: bool) -> None:
     channel = pairs_of(channel)
-    if not isinstance(channel, (Paths, Taps, LowRankTaps)):
-        raise TypeError(f"channel must be Paths, Taps or LowRankTaps, got {type(channel).__name__}")
+    check_form(channel)
     if isinstance(channel, Taps):
         check_signal("taps", channel.taps, (grid.num_samples, None), "sample, lag")
     elif isinstance(channel, LowRankTaps):

@@ -40,10 +40,7 @@ class MIMOChannel:
     channel: Channel
 
     def __post_init__(self) -> None:
-        if not isinstance(self.channel, (Paths, Taps, LowRankTaps)):
-            raise TypeError(
-                f"channel must be Paths, Taps or LowRankTaps, got {type(self.channel).__name__}"
-            )
+        check_form(self.channel)
         shape = self.channel.batch_shape
         if len(shape) < 2 or 0 in shape[-2:]:
             raise ValueError(
@@ -91,8 +88,23 @@ def pairs_of(channel: AnyChannel) -> Channel:
     return channel.channel if isinstance(channel, MIMOChannel) else channel
 
 
+def check_form(channel: object) -> None:
+    if not isinstance(channel, (Paths, Taps, LowRankTaps)):
+        raise TypeError(f"channel must be Paths, Taps or LowRankTaps, got {type(channel).__name__}")
+
+
 def check_antennas(name: str, count: int) -> int:
     return int(check_number(name, check_count(name, count), maximum=MOST_ANTENNAS))
+
+
+def antenna_counts(num_tx: int | None, num_rx: int | None) -> tuple[int, int] | tuple[None, None]:
+    """Both counts, checked and with 1 for one that is left out, or neither."""
+    if num_tx is None and num_rx is None:
+        return None, None
+    return (
+        1 if num_tx is None else check_antennas("num_tx", num_tx),
+        1 if num_rx is None else check_antennas("num_rx", num_rx),
+    )
 
 
 def _collate(channels: Sequence[MIMOChannel], **_: Any) -> MIMOChannel:

@@ -1,6 +1,5 @@
 """What every source of random channels offers."""
 
-import functools
 import inspect
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -97,8 +96,9 @@ class ChannelModel(ABC):
         )
         if type(self).sample is ChannelModel.sample:
             return draws.on_antennas(self._draw_with_pulse(grid, draws))
-        pairs = as_pairs(_own_sample(self, grid, draws), draws, type(self).__name__)
-        return draws.on_antennas(pairs)
+        options = {"generator": generator, "dtype": dtype, "device": draws.device}
+        drawn = sample_with_pulse(self, grid, draws.num_frames, draws.roll_off, **options)
+        return draws.on_antennas(as_pairs(drawn, draws, type(self).__name__))
 
     def for_split(self, split: str) -> "ChannelModel":
         """The source for `"train"`, `"validation"` or `"test"`. Measured data has a part each."""
@@ -155,18 +155,12 @@ def with_roll_off(channel: Channel, roll_off: float, source: ChannelModel) -> Pa
     return replace(channel, roll_off=roll_off)
 
 
-def _own_sample(model: ChannelModel, grid: Grid, draws: Draws) -> Channel:
-    """What a user's own `sample` draws. It need not take a `roll_off`."""
-    sample = functools.partial(
-        model.sample,
-        grid,
-        draws.num_frames,
-        generator=draws.generator,
-        dtype=draws.dtype,
-        device=draws.device,
-    )
-    if draws.roll_off is None:
-        return sample()
+def sample_with_pulse(
+    model: ChannelModel, grid: Grid, num_frames: int, roll_off: float | None, **options: Any
+) -> Channel:
+    """`model.sample`, which need not take a `roll_off` if it is a user's own."""
+    if roll_off is None:
+        return model.sample(grid, num_frames, **options)
     if "roll_off" in inspect.signature(model.sample).parameters:
-        return sample(roll_off=draws.roll_off)
-    return with_roll_off(sample(), draws.roll_off, model)
+        return model.sample(grid, num_frames, roll_off=roll_off, **options)
+    return with_roll_off(model.sample(grid, num_frames, **options), roll_off, model)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from otfs_torch.channel.mimo import check_antennas
+from otfs_torch.channel.mimo import antenna_counts
 from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.uplink import User
 
@@ -41,15 +41,13 @@ def settled_antennas(
 ) -> tuple[int, int] | tuple[None, None]:
     """`num_tx` and `num_rx` with what follows for those that are left out."""
     users = len(users_of(model))
-    if num_tx is None and num_rx is None and not users:
-        return None, None
-    num_tx = (users or 1) if num_tx is None else check_antennas("num_tx", num_tx)
-    if users and num_tx != users:
+    counts = antenna_counts(users if users and num_tx is None else num_tx, num_rx)
+    if users and counts[0] != users:
         raise ValueError(
             f"num_tx is {num_tx}, and the uplink has {users} users of one antenna each; leave "
             "num_tx out"
         )
-    return num_tx, 1 if num_rx is None else check_antennas("num_rx", num_rx)
+    return counts
 
 
 def antennas_of(part: HasAntennas) -> dict[str, Any]:

@@ -11,10 +11,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_readable
-from otfs_torch._config.classes import parameters_of
 from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.mimo import MIMOChannel
-from otfs_torch.channel.models import ChannelModel, with_roll_off
+from otfs_torch.channel.models import ChannelModel, sample_with_pulse
 from otfs_torch.channel.uplink import Uplink, User
 from otfs_torch.experiments.antennas import users_of
 from otfs_torch.experiments.scenarios import Scenario
@@ -98,16 +97,12 @@ class _Carried(ChannelModel):
         roll_off: float | None = None,
     ) -> Channel:
         pulse = self.new_roll_off if roll_off is None else roll_off
-        sample = self.source.sample
         options: dict[str, Any] = {"dtype": dtype, "device": device}
 
         def draw(on: Grid, source: torch.Generator | None) -> Channel:
-            if pulse is None:
-                return sample(on, num_frames, generator=source, **options)
-            if "roll_off" in parameters_of(sample):
-                return sample(on, num_frames, generator=source, roll_off=pulse, **options)
-            found = sample(on, num_frames, generator=source, **options)
-            return with_roll_off(found, pulse, self.source)
+            return sample_with_pulse(
+                self.source, on, num_frames, pulse, generator=source, **options
+            )
 
         return self._carry(draw, grid, generator)
 

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import torch
@@ -57,12 +56,10 @@ class FusedIteration:
             matrices, slots = torch.cat([part.flatten() for part in both]).to(dtype), tones.slots
         turns = ones.new_zeros(0) if tones.turns is None else tones.turns.to(dtype)
         shape = (0, 0, 0) if tones.matrices is None else tones.matrices.shape
-        self._taps = response.gains.detach().reshape(
-            -1, math.prod(antennas) * len(lags), grid.num_samples
-        )
-        self._samples = body_samples(grid, cells)
+        rows, samples = math.prod(antennas) * len(lags), body_samples(grid, cells)
+        taps = arrange_taps(response.gains.detach().reshape(-1, rows, grid.num_samples), samples)
         self.arguments: tuple[Any, ...] = (
-            *(lags, sources, self._samples),
+            *(taps, lags, sources, samples),
             *(
                 ones if each.gains is None else ones * each.gains.to(dtype)
                 for each in (tones, dual)
@@ -71,11 +68,6 @@ class FusedIteration:
             torch.stack([turns, turns.conj()]),
             [*shape, tones.length, tones.stride, max(map(abs, lags)), *antennas],
         )
-
-    @cached_property
-    def taps(self) -> Tensor:
-        """Made at the first solve, which a solver that only stands by never has."""
-        return arrange_taps(self._taps, self._samples)
 
     @classmethod
     def build(cls, operator: LinkOperator, like: Tensor, stopping: Stopping) -> Self | None:
@@ -159,8 +151,7 @@ class FusedSystem:
         dtype, shape = self.iteration.dtype, self.ridge.shape
         vectors = right.to(dtype).expand(shape), body.to(dtype), point.to(dtype).expand(shape)
         reals = self.ridge, self.balance, self.weights, threshold
-        shared = self.iteration.taps, *self.iteration.arguments
-        system = *(part.to(real_dtype(dtype)) for part in reals), *shared
+        system = *(part.to(real_dtype(dtype)) for part in reals), *self.iteration.arguments
         solution, unfinished = fused_conjugate_gradients(
             *vectors, *system, relative, steps or conjugate_gradients.MOST_STEPS
         )

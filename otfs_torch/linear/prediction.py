@@ -41,7 +41,11 @@ class _Alone:
 class _AmongStreams:
     def __init__(self, symbols: StreamMap, grams: Tensor, noise_var: Tensor) -> None:
         self._symbols, self._grams, self._noise = symbols, grams, noise_var[..., None, None]
-        self._alone = diagonal(grams) / self._noise
+        if symbols.num_rows:
+            # Each stream's mean SNR, and its precision once all other symbols are known.
+            alone = diagonal(grams) / self._noise
+            self._mean_snr = alone.mean((2, 3))
+            self._certain = symbols.precision(alone, torch.zeros_like(self._mean_snr))
 
     def __call__(self, variance: Tensor, rows: RowCoupling | None) -> Tensor:
         symbols = self._symbols
@@ -51,12 +55,12 @@ class _AmongStreams:
         # factor serves all rows.
         means = symbols.joined(symbols.as_frames(variance).mean(-1, keepdim=True))
         even = means.repeat_interleave(symbols.stream.num_rows, -1)
-        snr = (means * self._alone.mean((2, 3))).mean(-1, keepdim=True).clamp_min(1e-6)
+        snr = (means * self._mean_snr).mean(-1, keepdim=True).clamp_min(1e-6)
         position = (snr * rows.average(variance) / rows.average(even).clamp_min(1e-30)).log1p()
         step = position.amax(-1, keepdim=True).clamp_min(1e-12) / (_STREAM_LEVELS - 1)
-        table = [symbols.precision(self._alone, torch.zeros_like(means))]
-        table += [self._under(means * (n * step).expm1() / snr) for n in range(1, _STREAM_LEVELS)]
-        return interpolated(torch.stack(table, 1).clamp_min(1e-30).log(), position / step)
+        unsure = [self._under(means * (n * step).expm1() / snr) for n in range(1, _STREAM_LEVELS)]
+        table = torch.stack([self._certain, *unsure], 1)
+        return interpolated(table.clamp_min(1e-30).log(), position / step)
 
     def _under(self, variance: Tensor) -> Tensor:
         plane = self._symbols.on_plane(variance, *self._grams.shape[-2:])

@@ -65,5 +65,9 @@ class AntennaLayout(Layout):
         return self.single.from_cells(grids).flatten(-2)
 
 
+def of_one_antenna(layout: Layout) -> Layout:
+    return layout.single if isinstance(layout, AntennaLayout) else layout
+
+
 def _each(stage: Callable[[Tensor], Tensor], folded: Tensor, length: int) -> Tensor:
     return stage(folded.unflatten(-1, (folded.shape[-1] // length, length))).flatten(-2)

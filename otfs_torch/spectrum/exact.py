@@ -12,7 +12,7 @@ from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
 from otfs_torch._tensors import power, tones
 from otfs_torch.channel.mimo import AnyChannel
-from otfs_torch.modem.antennas import AntennaLayout
+from otfs_torch.modem.antennas import of_one_antenna
 from otfs_torch.modem.symbol_map import SymbolMap
 from otfs_torch.precoding.base import Precoder
 from otfs_torch.spectrum.dac import DAC
@@ -94,7 +94,7 @@ def _autocorrelation(transmitter: Any, channel: AnyChannel | None) -> Tensor:
         symbols, send = precoder.symbol_map(_DTYPE), partial(functional.add_prefix, grid=grid)
     else:
         layout = transmitter.layout(_DTYPE, channel)
-        single = layout.single if isinstance(layout, AntennaLayout) else layout
+        single = of_one_antenna(layout)
         symbols, send = single.symbols, single.send
     by_blocks = symbols.num_blocks > 2 and grid.padding != "rcp"
     pieces = (_block_responses if by_blocks else _responses)(symbols, send, device)

@@ -18,13 +18,6 @@ GRID = ot.Grid(16, 4, "cp", 8, subcarrier_spacing=60e3)
 T = GRID.num_samples
 
 
-@pytest.fixture
-def phy():
-    phy = interop.import_sionna()
-    phy.config.seed = 1
-    return phy
-
-
 def through_sionna(phy, sent, h_time, l_min):
     """`ApplyTimeChannel` for `sent` `[B, tx·tx_ant, T]`, as `[B, rx·rx_ant, T]`."""
     layer = phy.channel.ApplyTimeChannel(T, h_time.shape[-1])

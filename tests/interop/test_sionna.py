@@ -19,13 +19,6 @@ GRID = ot.Grid(32, 8, "cp", 8, subcarrier_spacing=60e3)
 T = GRID.num_samples
 
 
-@pytest.fixture
-def phy():
-    phy = interop.import_sionna()
-    phy.config.seed = 1
-    return phy
-
-
 def test_sionna_is_imported_late_and_leaves_the_random_state():
     script = """
 import sys, torch, otfs_torch as ot, otfs_torch.interop as interop

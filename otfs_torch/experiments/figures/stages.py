@@ -19,8 +19,7 @@ from otfs_torch.experiments.sweeps.building import SystemLike, build_systems
 from otfs_torch.experiments.sweeps.titles import scenario_title
 from otfs_torch.experiments.systems import System
 from otfs_torch.link import Link
-from otfs_torch.modem.antennas import AntennaLayout
-from otfs_torch.modem.layout import Layout
+from otfs_torch.modem.antennas import of_one_antenna
 
 _Panels = dict[str, Callable[..., Axes]]
 
@@ -62,7 +61,7 @@ def plot_stages(
         sent = chosen.transmit(frames)
         received = scenario.propagate(sent, frames)
         llr = chosen.receive(received, frames)
-        layout = _of_one_antenna(link.operator(frames.channel, received.dtype).layout)
+        layout = of_one_antenna(link.operator(frames.channel, received.dtype).layout)
         sent, received = (
             each.reshape(-1, 1, grid.num_samples)[index]
             for each, index in ((sent, stream), (received, antenna))
@@ -95,7 +94,7 @@ def plot_stages(
 def _basis_panel(link: Link, row: int, column: int) -> Callable[..., Axes]:
     if link.waveform_name == "otfs":
         return partial(pictures.plot_basis_waveform, link.grid, row, column)
-    layout = _of_one_antenna(link.layout(torch.complex64))
+    layout = of_one_antenna(link.layout(torch.complex64))
     rows, columns = layout.cell_shape
     if not (0 <= row < rows and 0 <= column < columns):
         raise ValueError(f"the cell must lie on the {rows} × {columns} grid, got ({row}, {column})")
@@ -103,10 +102,6 @@ def _basis_panel(link: Link, row: int, column: int) -> Callable[..., Axes]:
     cells[row, column] = 1
     with torch.no_grad():
         return partial(pictures.plot_waveform, layout.send(layout.from_cells(cells)), link.grid)
-
-
-def _of_one_antenna(layout: Layout) -> Layout:
-    return layout.single if isinstance(layout, AntennaLayout) else layout
 
 
 def _uncoded(system: SystemLike) -> SystemLike:

@@ -29,7 +29,14 @@ from otfs_torch.kernels.cpu.memory import (
     restore,
     workspace,
 )
-from otfs_torch.kernels.cpu.posteriors import find_llrs, moments_of, score, score_axes, store_llrs
+from otfs_torch.kernels.cpu.posteriors import (
+    find_llrs,
+    moments_of,
+    score,
+    score_axes,
+    store_llrs,
+    subtract_largest,
+)
 from otfs_torch.kernels.cpu.runs import load, store
 
 # Points to a pass, whose logits stay in the fastest cache.
@@ -43,13 +50,7 @@ def _sum_out(fits: Pointer, tops: Pointer, count: int, order: int) -> None:
     It takes one pass for each step, so that no step waits for the one before.
     """
     for run in range(count):
-        logits = fits + run * order
-        largest = logits[0]
-        for i in range(1, order):
-            largest = maximum(largest, logits[i])
-        for i in range(order):
-            logits[i] -= largest
-        tops[run] = largest
+        tops[run] = subtract_largest(fits + run * order, order)
     for index in range(count * order):
         fits[index] = exp(fits[index])
     for run in range(count):

@@ -48,19 +48,20 @@ def score(logits: Pointer, points: Pointer, order: int, weighted: Value, precisi
 
 
 @inner
-def _subtract_largest(logits: Pointer, order: int) -> None:
+def subtract_largest(logits: Pointer, order: int) -> Value:
     largest = logits[0]
     for i in range(1, order):
         largest = maximum(largest, logits[i])
     for i in range(order):
         logits[i] -= largest
+    return largest
 
 
 @inner
 def moments_of(shares: Pointer, points: Pointer, order: int, origin: Value) -> tuple[Value, Value]:
     """Turns the logits in `shares` into probabilities. `origin` is a complex 0."""
     summed, mean, variance = zero(shares), origin, zero(shares)
-    _subtract_largest(shares, order)
+    subtract_largest(shares, order)
     for i in range(order):
         shares[i] = exp(shares[i])
         summed += shares[i]
@@ -120,7 +121,7 @@ def _denoise_by_axis(
         for k, at in enumerate(run):
             given, sureness = load(entries(weighted), at, size), load(entries(precision), at, size)
             score_axes(shares + k * order, entries(levels), order, given, sureness)
-            _subtract_largest(shares + k * order, order)
+            subtract_largest(shares + k * order, order)
         for index in range(len(run) * order):
             shares[index] = exp(shares[index])
         for k, at in enumerate(run):
