@@ -7,7 +7,14 @@ from otfs_torch._version import __version__
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
 from otfs_torch.channel.fading import FadingChannel
-from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
+from otfs_torch.channel.impairments import (
+    ADC,
+    CarrierOffset,
+    ImpulsiveNoise,
+    IQImbalance,
+    PhaseNoise,
+    RappAmplifier,
+)
 from otfs_torch.channel.mimo import MIMOChannel
 from otfs_torch.channel.models import ChannelModel
 from otfs_torch.channel.path_models import FixedPaths, RandomPaths
@@ -69,6 +76,7 @@ if TYPE_CHECKING:
     from otfs_torch.model_files import load_model, model_info, save_model
 
 __all__ = [
+    "ADC",
     "AFDM",
     "APSK",
     "BPSK",
@@ -108,6 +116,8 @@ __all__ = [
     "FixedPaths",
     "Grid",
     "Heisenberg",
+    "IQImbalance",
+    "ImpulsiveNoise",
     "JointEstimator",
     "KnownDistortion",
     "LMMSEDetector",

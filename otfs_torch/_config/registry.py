@@ -44,8 +44,8 @@ FAMILIES: dict[type, tuple[str, ...]] = {
 }
 # What else a user's argument of the type `nn.Module` can name.
 _OTHER_MODULES = (
-    "CarrierOffset", "DDChannel", "Demodulator", "Heisenberg", "ISFFT", "Link", "Modulator",
-    "PhaseNoise", "RappAmplifier", "SFFT", "Wigner",
+    "ADC", "CarrierOffset", "DDChannel", "Demodulator", "Heisenberg", "IQImbalance", "ISFFT",
+    "ImpulsiveNoise", "Link", "Modulator", "PhaseNoise", "RappAmplifier", "SFFT", "Wigner",
 )  # fmt: skip
 
 

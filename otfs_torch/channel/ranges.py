@@ -30,6 +30,12 @@ def check_range(
     return low, high
 
 
+def float_range(name: str, value: Any, **limits: float) -> Range:
+    """`check_range`, with a single number as a float too."""
+    checked = check_range(name, value, **limits)
+    return checked if isinstance(checked, tuple) else float(checked)
+
+
 def set_range(part: object, name: str, *check: Any, **limits: Any) -> None:
     """`check_range` on a field of a frozen dataclass."""
     object.__setattr__(part, name, check_range(name, getattr(part, name), *check, **limits))
@@ -60,6 +66,8 @@ def for_each_frame(
 ) -> Tensor:
     """A layer's setting for the frames `[..., T]`, as float64 `[..., 1]`: `given`, or drawn."""
     batch, device = waveform.shape[:-1], waveform.device
+    if given is None and not varies(setting):
+        return torch.full((1,), ends(setting)[0], dtype=torch.float64, device=device)
     if given is None and generator is None:
         given = between(setting, torch.rand_like(waveform.real[..., 0], dtype=torch.float64))
     elif given is None:

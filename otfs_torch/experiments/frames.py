@@ -1,5 +1,6 @@
 """A batch of random draws, and the seeds that make it repeatable."""
 
+import inspect
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,29 +12,50 @@ from otfs_torch.channel.descriptions import Channel, LowRankTaps, Paths, Taps
 from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.models import SPLITS
 
-_OPTIONAL = ("offset_hz", "phase_steps", "backoff_db", "linewidth_hz")
-
 
 class Frames:
     """Everything random about B frames, so that every system can be given the same.
 
-    One array has one draw of its hardware for each frame. In an uplink each user has its own, so
-    the last four attributes have an axis `tx` after B.
+    An array has one oscillator and one amplifier setting for each frame. In an uplink each user has
+    its own, so those draws have an axis `tx` after B. Every antenna has its own mixer, so with
+    antennas the IQ imbalances have an axis `tx` or `rx`. A draw that the scenario does not need
+    is None.
 
     Attributes:
         bits: bool `[B, num_bits]`.
         channel: with batch shape `[B]`; a `MIMOChannel` if the scenario has antennas.
         noise: CN(0, 1) draws `[B, T]`, or `[B, rx, T]` with antennas.
-        noise_var: `[B]`.
+        noise_var: of the thermal noise, `[B]`.
         offset_hz: each frame's carrier offset `[B]`, if the scenario has one.
         phase_steps: N(0, 1) draws `[B, T]`, if the scenario has phase noise.
         backoff_db: each frame's back-off `[B]`, if the amplifier's is a range.
         linewidth_hz: each frame's linewidth `[B]`, if the phase noise's is a range.
+        amplifier_phase_deg: `[B]`, if the amplifier's `phase_deg` is a range.
+        transmit_iq_gain_db: `[B]`, if the sending mixer's `gain_db` is a range.
+        transmit_iq_phase_deg: `[B]`, if its `phase_deg` is.
+        impulses: in the shape of `noise`, if the scenario has impulsive noise: CN(0, 1) draws
+            where a sample is struck, and 0 elsewhere.
+        impulse_probability: `[B]`, if the impulses' `probability` is a range.
+        impulse_power_db: `[B]`, if their `power_db` is.
+        iq_gain_db: `[B]`, if the receiving mixer's `gain_db` is a range.
+        iq_phase_deg: `[B]`, if its `phase_deg` is.
+        adc_bits: int64 `[B]`, if the converter's `bits` is a range.
+        noise_var_error_db: `[B]`, if receivers are told a wrong noise variance.
     """
 
-    # A pickle of release 0.1 has neither.
+    # Older pickles lack these.
     backoff_db: Tensor | None = None
     linewidth_hz: Tensor | None = None
+    amplifier_phase_deg: Tensor | None = None
+    transmit_iq_gain_db: Tensor | None = None
+    transmit_iq_phase_deg: Tensor | None = None
+    impulses: Tensor | None = None
+    impulse_probability: Tensor | None = None
+    impulse_power_db: Tensor | None = None
+    iq_gain_db: Tensor | None = None
+    iq_phase_deg: Tensor | None = None
+    adc_bits: Tensor | None = None
+    noise_var_error_db: Tensor | None = None
 
     # Not a dataclass, which Lightning would take apart and cast.
     def __init__(
@@ -46,6 +68,17 @@ class Frames:
         phase_steps: Tensor | None = None,
         backoff_db: Tensor | None = None,
         linewidth_hz: Tensor | None = None,
+        *,
+        amplifier_phase_deg: Tensor | None = None,
+        transmit_iq_gain_db: Tensor | None = None,
+        transmit_iq_phase_deg: Tensor | None = None,
+        impulses: Tensor | None = None,
+        impulse_probability: Tensor | None = None,
+        impulse_power_db: Tensor | None = None,
+        iq_gain_db: Tensor | None = None,
+        iq_phase_deg: Tensor | None = None,
+        adc_bits: Tensor | None = None,
+        noise_var_error_db: Tensor | None = None,
     ) -> None:
         self.bits = bits
         self.channel = channel
@@ -55,6 +88,28 @@ class Frames:
         self.phase_steps = phase_steps
         self.backoff_db = backoff_db
         self.linewidth_hz = linewidth_hz
+        self.amplifier_phase_deg = amplifier_phase_deg
+        self.transmit_iq_gain_db = transmit_iq_gain_db
+        self.transmit_iq_phase_deg = transmit_iq_phase_deg
+        self.impulses = impulses
+        self.impulse_probability = impulse_probability
+        self.impulse_power_db = impulse_power_db
+        self.iq_gain_db = iq_gain_db
+        self.iq_phase_deg = iq_phase_deg
+        self.adc_bits = adc_bits
+        self.noise_var_error_db = noise_var_error_db
+
+    @property
+    def told_noise_var(self) -> Tensor:
+        """The noise variance `[B]` that receivers are told: `noise_var`, with its error if any."""
+        if self.noise_var_error_db is None:
+            return self.noise_var
+        return self.noise_var * (10 ** (self.noise_var_error_db / 10)).to(self.noise_var.dtype)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """The draws `[B, ...]` by name, without those that are None and without the channel."""
+        drawn = {name: getattr(self, name) for name in _DRAWS}
+        return {name: values for name, values in drawn.items() if values is not None}
 
     def __len__(self) -> int:
         return len(self.bits)
@@ -69,6 +124,9 @@ class Frames:
         moved = _combine([self], lambda parts: parts[0].to(device, non_blocking=non_blocking))
         moved.channel = self.channel.to(device)
         return moved
+
+
+_DRAWS = tuple(name for name in inspect.signature(Frames).parameters if name != "channel")
 
 
 def concatenate(batches: Sequence[Frames]) -> Frames:
@@ -90,9 +148,6 @@ def generators(
 
 
 def _combine(batches: Sequence[Frames], join: Callable[[list[Tensor]], Tensor]) -> Frames:
-    def field(name: str) -> Tensor:
-        return join([getattr(batch, name) for batch in batches])
-
     first = batches[0]
     has_antennas, form = isinstance(first.channel, MIMOChannel), pairs_of(first.channel)
 
@@ -114,10 +169,5 @@ def _combine(batches: Sequence[Frames], join: Callable[[list[Tensor]], Tensor]) 
     else:
         weights = channel_field("weights", 2)
         channel = LowRankTaps(weights, form.basis.to(weights.device), form.first_lag)
-    return Frames(
-        field("bits"),
-        MIMOChannel(channel) if has_antennas else channel,
-        field("noise"),
-        field("noise_var"),
-        *(None if getattr(first, name) is None else field(name) for name in _OPTIONAL),
-    )
+    drawn = {name: join([getattr(batch, name) for batch in batches]) for name in first.tensors()}
+    return Frames(channel=MIMOChannel(channel) if has_antennas else channel, **drawn)

@@ -5,7 +5,7 @@ import dataclasses
 import os
 import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,24 +13,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from otfs_torch._checks import (
-    check_choice,
-    check_count,
-    check_memory,
-    check_number,
-    check_type,
-    nearest,
-    warn,
-)
+from otfs_torch._checks import check_count, check_memory, check_number, check_type, nearest, warn
 from otfs_torch._config import Reader, describe, locate
 from otfs_torch._files import find_file
 from otfs_torch._tensors import complex_dtype, real_dtype
 from otfs_torch._yaml import overridden, plain_key, read_yaml
 from otfs_torch.channel.dd_channel import DDChannel
-from otfs_torch.channel.impairments import CarrierOffset, PhaseNoise, RappAmplifier
+from otfs_torch.channel.impairments import ADC, ImpulsiveNoise, IQImbalance, RappAmplifier
 from otfs_torch.channel.mimo import AnyChannel
-from otfs_torch.channel.models import SPLITS, ChannelModel, Draws
-from otfs_torch.channel.ranges import Range, between, check_range, ends, varies
+from otfs_torch.channel.models import ChannelModel, Draws
+from otfs_torch.channel.ranges import Range, ends, set_range
 from otfs_torch.experiments.antennas import (
     antennas_of,
     plain_correlation,
@@ -38,9 +30,13 @@ from otfs_torch.experiments.antennas import (
     users_of,
 )
 from otfs_torch.experiments.frames import Frames, concatenate, generators
+from otfs_torch.experiments.hardware import NUM_STREAMS, Hardware
 from otfs_torch.experiments.masks import Mask
+from otfs_torch.experiments.sweeps.settings import TARGET_FER as TARGET_FER
+from otfs_torch.experiments.sweeps.settings import Sweep as Sweep
+from otfs_torch.experiments.sweeps.settings import check_fer as check_fer
+from otfs_torch.experiments.sweeps.settings import snr_range as snr_range
 from otfs_torch.experiments.sweeps.swept import (
-    checked_sweep,
     with_files_located,
     without_keys,
     without_old_digests,
@@ -51,79 +47,16 @@ from otfs_torch.modem.constellations import Constellation, usual_constellation
 from otfs_torch.modem.pilots import Pilot
 
 FORMAT_VERSION = 1
-# The block error rate that 5G's link adaptation aims at (TS 38.214, 5.2.2.1).
-TARGET_FER = 0.1
 _BYTES_PER_SAMPLE = 16
 _CELLS_PER_BLOCK = 2**14
 _UNCORRELATED = "low"
-
-
-@dataclass(frozen=True)
-class Sweep:
-    """What a benchmark measures, and for how long.
-
-    Args:
-        snr_db: the points, as Es/N0.
-        min_errors: a system's point ends once it has this many bit errors,
-        min_frame_errors: in this many frames,
-        max_frames: or has used this many frames.
-        frames: exactly this many frames for every point, instead.
-        seed: of the frames. No seed gives frames that training has seen.
-        split: `"test"`, or `"validation"` to tune settings on.
-        systems: by name, the settings that replace parts of the scenario's plain link.
-        information_bits: in each frame of every coded system, in place of its code's rate.
-        target_fer: the block error rate at which coded systems' Es/N0 and Eb/N0 are reported.
-        sweep: by dotted key, the values of settings to vary beside the SNR, such as
-            `{"channel.speed_kmh": [0, 120]}`. `systems.NAME.pilot.power` is one system's setting,
-            and `*` for the name is every system's. Several keys give every combination.
-        papr: also measure each system's PAPR99, in dB.
-    """
-
-    snr_db: tuple[float, ...] = (5.0, 10.0, 15.0, 20.0)
-    min_errors: int = 1000
-    min_frame_errors: int = 100
-    max_frames: int = 5000
-    frames: int | None = None
-    seed: int = 0
-    split: str = "test"
-    systems: Mapping[str, Mapping[str, Any]] = field(
-        default_factory=lambda: {"LMMSE": {"detector": "lmmse"}, "EP": {"detector": "ep"}}
-    )
-    information_bits: int | None = None
-    target_fer: float = TARGET_FER
-    sweep: Mapping[str, Any] | None = None
-    papr: bool = False
-
-    def __post_init__(self) -> None:
-        listed: Any = self.snr_db.tolist() if hasattr(self.snr_db, "tolist") else self.snr_db
-        listed = (
-            listed if isinstance(listed, Iterable) and not isinstance(listed, str) else [listed]
-        )
-        points = sorted({check_snr(value) for value in listed})
-        if not points:
-            raise ValueError("snr_db must list at least one point")
-        object.__setattr__(self, "snr_db", tuple(points))
-        object.__setattr__(self, "split", check_choice("split", self.split, SPLITS[1:]))
-        for name in ("min_errors", "min_frame_errors", "seed"):
-            check_count(name, getattr(self, name), 0)
-        check_count("max_frames", self.max_frames)
-        if self.frames is not None:
-            check_count("frames", self.frames)
-        if self.information_bits is not None:
-            check_count("information_bits", self.information_bits)
-        check_fer("target_fer", self.target_fer)
-        object.__setattr__(self, "sweep", checked_sweep(self.sweep))
-        check_type("papr", self.papr, bool)
-
-    def constructor_arguments(self) -> dict[str, Any]:
-        """Records leave these settings out while they have their defaults."""
-        optional = {
-            "information_bits": None,
-            "target_fer": TARGET_FER,
-            "sweep": None,
-            "papr": False,
-        }
-        return {name: ... for name, default in optional.items() if getattr(self, name) == default}
+# Records name these only where a scenario has them.
+_OPTIONAL_HARDWARE = {
+    "transmit_iq_imbalance": IQImbalance,
+    "impulsive_noise": ImpulsiveNoise,
+    "iq_imbalance": IQImbalance,
+    "adc": ADC,
+}
 
 
 @dataclass(frozen=True)
@@ -131,7 +64,8 @@ class Scenario:
     """The conditions under which links are trained and compared.
 
     With antennas, the amplifier acts on each sent stream. An array has one back-off and one
-    oscillator for each frame, and each user of an `Uplink` draws its own.
+    oscillator for each frame, and each user of an `Uplink` draws its own. Each antenna draws its
+    own IQ imbalance and has its own gain control, and an impulse strikes all of them at once.
 
     Args:
         grid: the frame.
@@ -153,6 +87,12 @@ class Scenario:
         num_rx: the receive antennas. If only one count is given the other is 1, and with neither
             there is no antenna axis.
         correlation: between the antennas, as for `ChannelModel.sample_mimo`.
+        transmit_iq_imbalance: of the sending mixer, before the amplifier.
+        impulsive_noise: added to the thermal noise, which alone counts in the SNR and `noise_var`.
+        iq_imbalance: of the receiving mixer, after the noise.
+        adc: quantises what is received, last of all.
+        noise_var_error_db: receivers are told a noise variance that is this much too high, or too
+            low if it is negative. It may be a range that each frame draws from.
         source: where it was read from, for error messages. It is not a setting.
     """
 
@@ -171,13 +111,18 @@ class Scenario:
     num_tx: int | None = field(default=None, kw_only=True)
     num_rx: int | None = field(default=None, kw_only=True)
     correlation: Any = field(default=_UNCORRELATED, kw_only=True)
+    transmit_iq_imbalance: IQImbalance | None = field(default=None, kw_only=True)
+    impulsive_noise: ImpulsiveNoise | None = field(default=None, kw_only=True)
+    iq_imbalance: IQImbalance | None = field(default=None, kw_only=True)
+    adc: ADC | None = field(default=None, kw_only=True)
+    noise_var_error_db: Range = field(default=0.0, kw_only=True)
     source: str = field(default="scenario", compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_type("grid", self.grid, Grid)
         check_type("channel", self.channel, ChannelModel)
         check_type("benchmark", self.benchmark, Sweep)
-        optional = {"mask": Mask, "pilot": Pilot, "amplifier": RappAmplifier}
+        optional = {"mask": Mask, "pilot": Pilot, "amplifier": RappAmplifier, **_OPTIONAL_HARDWARE}
         for name, kind in optional.items():
             if getattr(self, name) is not None:
                 check_type(name, getattr(self, name), kind)
@@ -194,8 +139,8 @@ class Scenario:
                 check_same_order(self.order, self.constellation)
             object.__setattr__(self, "order", self.constellation.order)
         check_number("max_carrier_offset_hz", self.max_carrier_offset_hz, minimum=0)
-        linewidth = check_range("phase_noise_hz", self.phase_noise_hz, minimum=0)
-        object.__setattr__(self, "phase_noise_hz", linewidth)
+        set_range(self, "phase_noise_hz", minimum=0)
+        set_range(self, "noise_var_error_db", minimum=-60, maximum=60)
         if self.mask is not None:
             self.mask.context(self.grid)
         self._settle_antennas()
@@ -214,6 +159,8 @@ class Scenario:
             "num_tx": self.num_tx is None or self.is_uplink,
             "num_rx": self.num_rx is None,
             "correlation": self.correlation == _UNCORRELATED,
+            **{name: getattr(self, name) is None for name in _OPTIONAL_HARDWARE},
+            "noise_var_error_db": not any(ends(self.noise_var_error_db)),
         }
         return {name: ... for name in is_left_out if is_left_out[name]}
 
@@ -257,12 +204,15 @@ class Scenario:
         """
         device = torch.device(device)
         self._check_size(check_count("num_frames", num_frames, 0), num_bits)
-        for_channel, for_rest, for_hardware = generators(seed, split, index, 3, device)
+        for_channel, for_rest, *for_hardware = generators(
+            seed, split, index, 2 + NUM_STREAMS, device
+        )
         channel = self.draw_channel(num_frames, split, for_channel, dtype, device)
         draws = Draws(num_frames, for_rest, complex_dtype(dtype), device)
         low, high = snr_range(snr_db)
         noise_var = 10 ** (-(low + (high - low) * draws.uniform()) / 10)
-        senders, length = self._senders, self.grid.num_samples
+        hardware = Hardware.of(self)
+        senders, length = hardware.senders, self.grid.num_samples
         offset = (2 * draws.uniform(*senders) - 1) * self.max_carrier_offset_hz
         noise = draws.gaussian(*([] if self.num_rx is None else [self.num_rx]), length)
         has_phase_noise = ends(self.phase_noise_hz)[1] > 0
@@ -277,7 +227,9 @@ class Scenario:
             noise_var.to(real_dtype(dtype)),
             offset if self.max_carrier_offset_hz else None,
             steps,
-            *self._hardware(Draws(num_frames, for_hardware, complex_dtype(dtype), device)),
+            **hardware.draw(
+                [Draws(num_frames, each, draws.dtype, device) for each in for_hardware]
+            ),
         )
 
     @property
@@ -305,9 +257,10 @@ class Scenario:
         return concatenate(blocks)[offset : offset + len(numbers)]
 
     def propagate(self, waveform: Tensor, frames: Frames) -> Tensor:
-        """Sent to received waveform `[B, T]`: amplifier, channel, oscillator errors, then noise.
+        """Sent to received waveform `[B, T]`, or with antennas `[B, tx, T]` to `[B, rx, T]`.
 
-        With antennas it is `[B, tx, T]` to `[B, rx, T]`. Users' oscillators act before the channel.
+        The order is sending mixer, amplifier, channel, oscillator errors, thermal and impulsive
+        noise, receiving mixer, converter. Users' oscillators act before the channel.
         """
         if self.num_tx is not None:
             expected = [len(frames), self.num_tx, self.grid.num_samples]
@@ -316,19 +269,10 @@ class Scenario:
                     f"waveform must have shape {expected} (frame, tx, sample), got "
                     f"{list(waveform.shape)}"
                 )
-        if self.amplifier is not None:
-            # A subclass of the amplifier may not take the argument.
-            backoff = self._for_antennas(frames.backoff_db)
-            drawn = {} if backoff is None else {"backoff_db": backoff}
-            waveform = self.amplifier(waveform, **drawn)
-        if self.is_uplink:
-            waveform = self._oscillate(waveform, frames)
+        hardware = Hardware.of(self)
         # The scenario has warned of its limits once, and its own draws need no checking.
-        waveform = DDChannel(self.grid, check_values=False)(waveform, frames.channel)
-        if not self.is_uplink:
-            waveform = self._oscillate(waveform, frames)
-        deviation = frames.noise_var.sqrt().view(-1, *[1] * (frames.noise.ndim - 1))
-        return waveform + (deviation * frames.noise).to(waveform.dtype)
+        channel = DDChannel(self.grid, check_values=False)
+        return hardware.receive(channel(hardware.send(waveform, frames), frames.channel), frames)
 
     def with_sweep(self, **changes: Any) -> "Scenario":
         """A copy with some fields of `benchmark` replaced."""
@@ -348,27 +292,6 @@ class Scenario:
         described.get("constellation", {}).pop("order", None)
         return {"format_version": FORMAT_VERSION, **described}
 
-    @property
-    def _senders(self) -> tuple[int, ...]:
-        """The axis of the users, who each draw their own hardware. An array has none."""
-        return (len(users_of(self.channel)),) if self.is_uplink else ()
-
-    def _for_antennas(self, drawn: Tensor | None) -> Tensor | None:
-        """A draw of the hardware, with an axis for the antennas that share it."""
-        is_shared = self.num_tx is not None and not self.is_uplink
-        return drawn.unsqueeze(1) if drawn is not None and is_shared else drawn
-
-    def _oscillate(self, waveform: Tensor, frames: Frames) -> Tensor:
-        if (offset := self._for_antennas(frames.offset_hz)) is not None:
-            waveform = CarrierOffset(self.grid)(waveform, offset)
-        if (steps := self._for_antennas(frames.phase_steps)) is not None:
-            if self.num_tx is not None:
-                steps = steps.expand(waveform.shape)
-            waveform = PhaseNoise(self.grid, self.phase_noise_hz)(
-                waveform, steps=steps, linewidth_hz=self._for_antennas(frames.linewidth_hz)
-            )
-        return waveform
-
     def _settle_antennas(self) -> None:
         num_tx, num_rx = settled_antennas(self.num_tx, self.num_rx, self.channel)
         object.__setattr__(self, "num_tx", num_tx)
@@ -381,16 +304,6 @@ class Scenario:
             raise ValueError("correlation needs antennas; give num_tx or num_rx")
         # Only the model knows which correlations it takes.
         self.draw_channel(0, "test", torch.Generator(), torch.complex64, torch.device("cpu"))
-
-    def _hardware(self, draws: Draws) -> list[Tensor | None]:
-        """Each frame's back-off and linewidth, where they are ranges."""
-        settings = self.amplifier.backoff_db if self.amplifier else 0.0, self.phase_noise_hz
-        if not any(map(varies, settings)):
-            return [None, None]
-        pairs = zip(settings, draws.uniform(*self._senders, 2).unbind(-1), strict=True)
-        return [
-            between(setting, uniform) if varies(setting) else None for setting, uniform in pairs
-        ]
 
     def _check_size(self, num_frames: int, num_bits: int) -> None:
         antennas = max(self.num_tx or 1, self.num_rx or 1)
@@ -481,21 +394,3 @@ def anchored(settings: Any, folder: Path, key: str = "") -> Any:
     if isinstance(settings, str) and (found := re.fullmatch(r"(.+\.py):(\w+)", settings)):
         return f"{locate(found[1], folder)}:{found[2]}"
     return settings
-
-
-def check_snr(value: float) -> float:
-    return check_number("snr_db", value, minimum=-100, maximum=200)
-
-
-def check_fer(name: str, value: float) -> float:
-    if not 0 < check_number(name, value) < 1:
-        raise ValueError(f"{name} must lie between 0 and 1, such as 0.1 for 10%, got {value:g}")
-    return float(value)
-
-
-def snr_range(snr_db: float | Sequence[float]) -> tuple[float, float]:
-    is_listed = isinstance(snr_db, Sequence) and not isinstance(snr_db, str)
-    ends = [check_snr(end) for end in (snr_db if is_listed else [snr_db])]  # type: ignore[arg-type, union-attr]
-    if len(ends) not in (1, 2) or ends[0] > ends[-1]:
-        raise ValueError(f"snr_db must be one value or (low, high), got {snr_db}")
-    return ends[0], ends[-1]

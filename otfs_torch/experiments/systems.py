@@ -43,7 +43,7 @@ class System:
         known_channel: give the true channel to a link that could estimate it from its pilot.
         known_noise: give it the noise variance; a link with a pilot can estimate that too.
         bound: not a receiver, but the matched-filter bound: each symbol is detected with the
-            channel and all the other symbols known, and with no amplifier.
+            channel and all the other symbols known, with ideal hardware and only thermal noise.
         code: an LDPC code over each frame. The system's bits are then its information bits.
         roll_off: its samples are sent and received with root-raised-cosine pulses of this roll-off,
             in place of the scenario's; see `Paths`. It meets the same paths, gains included.
@@ -126,7 +126,7 @@ class System:
         return frames.channel if self.known_channel or self.link.pilot is None else None
 
     def _told(self, frames: Frames) -> tuple[AnyChannel | None, Tensor | None]:
-        return self.channel_for(frames), frames.noise_var if self.known_noise else None
+        return self.channel_for(frames), frames.told_noise_var if self.known_noise else None
 
     def _ends(self) -> Link | CodedLink:
         return self.link if self.code is None else CodedLink(self.link, self.code)

@@ -138,7 +138,7 @@ def _estimate_energies(
 ) -> tuple[Tensor, Tensor]:
     """Σ|ĝ − g|² and Σ|g|², each `[B, streams]`."""
     link = system.link
-    found = link.estimate_channel(received, frames.noise_var if system.known_noise else None)
+    found = link.estimate_channel(received, frames.told_noise_var if system.known_noise else None)
     if link.precoder is not None:
         # Outside the mask the channel can be neither seen nor of any harm.
         echo, guess = (_echoes(each, sent, link.grid) for each in (frames.channel, found.channel))
