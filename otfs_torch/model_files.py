@@ -15,7 +15,7 @@ from typing import Any
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch._checks import check_finite, check_type, warn
 from otfs_torch._config import Reader
@@ -35,6 +35,7 @@ _FORMAT_VERSION = 1
 _HEADER_KEY = "otfs_torch"
 _LARGEST_FILE = 4 * 2**30
 MODEL_FILE = "model.safetensors"
+_MIXTURE = "trained_on_mixture"
 
 
 def save_model(
@@ -65,6 +66,8 @@ def save_model(
     }
     if isinstance(link.detector, NeuralDetector) and link.detector.needs_shared_variances:
         description["needs_shared_variances"] = True
+    if mixture := trained_mixture(link):
+        description["mixture"] = mixture
     description["link_checksum"] = _link_checksum(description)
     target = Path(path).expanduser()
     target = target / MODEL_FILE if target.is_dir() else target
@@ -136,6 +139,28 @@ def mark_as_trained(link: Link) -> None:
             link.detector.mark_trained_on(link.operator(channel))
 
 
+def mark_as_mixed(link: Link, mixture: Mapping[str, Any] | None) -> None:
+    """Note the `orders` and `amplifiers` of the mixture that `link` is trained on, or that it is not.
+
+    The note is on the detector, so that it goes with it into another link.
+    """
+    if isinstance(link.detector, nn.Module):
+        vars(link.detector).pop(_MIXTURE, None)
+        vars(link.detector).update({_MIXTURE: dict(mixture)} if mixture else {})
+
+
+def trained_mixture(link: Link) -> dict[str, Any]:
+    """What `mark_as_mixed` noted, which is empty for a model of one link."""
+    return dict(getattr(link.detector, _MIXTURE, {}))
+
+
+def takes_order(link: Link, order: int) -> bool:
+    """Whether the model's weights also serve a constellation of `order` points."""
+    orders = trained_mixture(link).get("orders", [])
+    is_free = not list(link.constellation.parameters()) and (len(orders) > 1 or order in orders)
+    return is_free or order == link.constellation.order
+
+
 def _check_is_loadable(link: Link, settings: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     if not is_plain_link(link):
         raise ValueError(
@@ -184,7 +209,12 @@ def _load(
         link.load_state_dict(state)
     except RuntimeError as error:
         raise reader.error(f"the weights do not fit: {error}") from None
-    if isinstance(link.detector, NeuralDetector):
+    mixture = reader.at("mixture").convert(dict[str, list[Any]], description.get("mixture"))
+    mark_as_mixed(link, mixture)
+    if isinstance(link.detector, NeuralDetector) and mixture:
+        # The saved link is only one of those that the weights were trained on.
+        link.detector.needs_shared_variances = bool(description.get("needs_shared_variances"))
+    elif isinstance(link.detector, NeuralDetector):
         # The weights were trained on the saved link, whatever parts replace its own now.
         own = {
             name: parts[name] for name in parts if names_own_class(description["link"].get(name))
@@ -196,7 +226,10 @@ def _load(
             or getattr(saved.detector, "needs_shared_variances", False)
         )
     distortion = getattr(link.detector, "distortion", None)
-    if isinstance(distortion, LearnedDistortion):
+    if isinstance(distortion, LearnedDistortion) and mixture:
+        amplifiers = mixture.get("amplifiers", [])
+        distortion.trained_behind = amplifiers[0] if len(amplifiers) == 1 else None
+    elif isinstance(distortion, LearnedDistortion):
         with contextlib.suppress(KeyError, TypeError):  # Only training writes this info.
             distortion.trained_behind = description["info"]["recipe"]["scenario"]["amplifier"]
     return link.eval()

@@ -27,6 +27,7 @@ from otfs_torch.experiments.metrics import (
     FrameErrorRate,
     SymbolErrorRate,
 )
+from otfs_torch.experiments.mixtures import Mixture
 from otfs_torch.experiments.scenarios import Scenario, Sweep, load_scenario
 from otfs_torch.experiments.sweeps.benchmarking import benchmark
 from otfs_torch.experiments.sweeps.conditions import CalibrationWarning
@@ -47,6 +48,7 @@ __all__ = [
     "FrameErrorRate",
     "Frames",
     "Mask",
+    "Mixture",
     "Point",
     "Recipe",
     "Results",

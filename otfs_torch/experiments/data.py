@@ -135,7 +135,11 @@ class FrameDataModule(lightning.LightningDataModule):
         )
         sampler = _RankSampler(trainer, count, endless=split == "train")
         # Its own generator, or the loader would draw a seed from the global one.
-        return DataLoader(dataset, batch_size=None, sampler=sampler, generator=torch.Generator())
+        batches = self._batches(dataset)
+        return DataLoader(batches, batch_size=None, sampler=sampler, generator=torch.Generator())
+
+    def _batches(self, plain: FrameDataset) -> Dataset[Any]:
+        return plain
 
 
 class _RankSampler(DistributedSampler[int]):

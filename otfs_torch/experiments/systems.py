@@ -27,7 +27,7 @@ from otfs_torch.grid import Grid
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
-from otfs_torch.model_files import load_model, own_parts, saved_settings
+from otfs_torch.model_files import load_model, own_parts, saved_settings, takes_order
 from otfs_torch.modem.pilots import Pilot
 
 _MODEL_PARTS = ("constellation", "detector", "precoder", "estimator")
@@ -223,7 +223,8 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         defaults.update({name: getattr(model, name) for name in _MODEL_PARTS})
         defaults.update(model.constructor_arguments(), waveform=model.waveform)
         defaults.update(trainable_pulses=model.trainable_pulses)
-        if scenario.constellation is not None and not list(model.constellation.parameters()):
+        is_other = scenario.constellation is not None or model.constellation.order != scenario.order
+        if is_other and not list(model.constellation.parameters()):
             defaults["constellation"] = scenario.plain_constellation()
         if has_own_pilot(model):
             defaults["pilot"] = model.pilot
@@ -269,7 +270,7 @@ def _link_arguments(settings: Mapping[str, Any], reader: Reader) -> dict[str, An
 
 def _load(source: Any, scenario: Scenario, own: Mapping[str, Any], reader: Reader) -> Link:
     model = reader.call(load_model, source, **own)
-    if model.constellation.order != scenario.order:
+    if not takes_order(model, scenario.order):
         raise reader.error(
             f"the model was trained with {model.constellation.order} points, and the scenario has "
             f"order {scenario.order}"

@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import lightning
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from otfs_torch._checks import check_number, check_type, is_readable, nearest, warn
-from otfs_torch._config import describe
+from otfs_torch._config import Reader, describe
 from otfs_torch._config.classes import parameters_of
 from otfs_torch._config.describing import describe_as
 from otfs_torch.experiments.antennas import check_same_antennas
@@ -20,16 +20,26 @@ from otfs_torch.experiments.data import FrameDataModule, ScenarioArgument
 from otfs_torch.experiments.devices import check_device
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.metrics import BitErrorRate, BitwiseMutualInformation, cross_entropy
+from otfs_torch.experiments.mixtures import MixtureLike, read_mixture
 from otfs_torch.experiments.scenarios import Scenario, load_scenario
 from otfs_torch.experiments.systems import System, code_for
 from otfs_torch.experiments.training.held_log import HeldLog
 from otfs_torch.experiments.training.limits import Limits
-from otfs_torch.experiments.training.lost_blocks import BlockMetrics, block_loss
+from otfs_torch.experiments.training.lost_blocks import BlockMetrics
+from otfs_torch.experiments.training.marking import mark_training
+from otfs_torch.experiments.training.mixed_frames import Draw, MixedDataModule, MixedFrames
+from otfs_torch.experiments.training.mixed_trials import MixedTrials
+from otfs_torch.experiments.training.option_metrics import OptionMetrics
+from otfs_torch.experiments.training.trials import Trial
 from otfs_torch.interop import LDPCCode
-from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.link import Link
 from otfs_torch.link_parts import estimates_channel
-from otfs_torch.model_files import mark_as_trained
+
+if TYPE_CHECKING:
+    MixtureArgument = MixtureLike
+else:
+    # LightningCLI takes plain settings, which `read_mixture` checks.
+    MixtureArgument = Mapping[str, Any]
 
 _WARM_UP = 0.03
 _FINAL_RATE = 0.02
@@ -70,6 +80,10 @@ class Autoencoder(lightning.LightningModule):
             behind the scenario's amplifier if it has one.
         code: the channel code to train for. Frames then hold `system.num_bits` information bits.
         known_noise: with False, the link estimates the noise variance from its pilot.
+        mixture: a `Mixture` or its settings, from which frames draw other conditions than `link`'s
+            and `scenario`'s. Every draw's link shares the weights of `link`, and every frame counts
+            equally. Each option's figures are logged too, as `val_loss/AXIS.N` and `val_ber/AXIS.N`.
+            Limits hold for `link` in `scenario`.
 
     The other arguments are those of `FrameDataModule`.
     """
@@ -78,6 +92,7 @@ class Autoencoder(lightning.LightningModule):
     _held_log: HeldLog | None = None
     code: LDPCCode | None = None
     known_noise = True
+    mixed: MixedTrials | None = None
 
     def __init__(
         self,
@@ -96,6 +111,7 @@ class Autoencoder(lightning.LightningModule):
         seed: int = 0,
         code: LDPCCode | None = None,
         known_noise: bool = True,
+        mixture: MixtureArgument | None = None,
     ) -> None:
         super().__init__()
         check_type("link", link, Link)
@@ -110,15 +126,13 @@ class Autoencoder(lightning.LightningModule):
         self.code, self.known_noise = code_for(self.scenario, code), known_noise
         points = self.scenario.benchmark.snr_db
         snr_db = (points[0], points[-1]) if snr_db is None else snr_db
-        self.frames = FrameDataModule(
-            self.scenario,
-            self.system.num_bits,
-            snr_db,
-            batch_size,
-            batches_per_epoch,
-            validation_frames,
-            seed,
-        )
+        data = snr_db, batch_size, batches_per_epoch, validation_frames, seed
+        if (mixture := read_mixture(mixture, Reader("", "mixture"))) is None:
+            self.frames = FrameDataModule(self.scenario, self.system.num_bits, *data)
+        else:
+            self.mixed = MixedTrials(mixture, Trial(self.system, self.scenario))
+            self.frames = MixedDataModule(self.mixed, *data)
+            self.by_option = OptionMetrics(mixture)
         self._rates = {"": learning_rate, **(learning_rates or {})}
         for part, rate in self._rates.items():
             check_number("learning_rate", rate, positive=True)
@@ -162,16 +176,14 @@ class Autoencoder(lightning.LightningModule):
         With `all_layers` they are `[L, B, num_bits]`, as for `Link.receive`. With a code they are
         the decoder's, and L is 1.
         """
-        _, received = self._send(frames)
-        return self.system.receive(received, frames, all_layers=all_layers)
+        return self._trial(frames).llrs(frames, all_layers)
 
-    def training_step(self, frames: Frames, batch_idx: int = 0) -> Tensor:
+    def training_step(self, frames: Frames | MixedFrames, batch_idx: int = 0) -> Tensor:
         # Every check and every logged number would make a GPU wait, so there they are put off.
-        is_on_cpu = frames.bits.device.type == "cpu"
+        is_on_cpu = _draws(frames)[0].bits.device.type == "cpu"
         with _checking(self.link, self.link.check_values and is_on_cpu):
-            loss = self._loss(frames)
-            if self.link.check_values and is_readable(loss) and not loss.isfinite():
-                raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}")
+            losses = [self._loss(draw) for draw in _draws(frames)]
+        loss = losses[0] if len(losses) == 1 else torch.stack(losses).mean()
         if self._trainer is not None:
             self._log_loss(loss, len(frames))
         if self._trainer is not None and self.trainer.world_size > 1:
@@ -195,18 +207,11 @@ class Autoencoder(lightning.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._release_log()
 
-    def validation_step(self, frames: Frames, batch_idx: int = 0) -> None:
-        if self.code is None:
-            llr = self(frames)
-            self.information.update(llr, frames.bits)
-        else:
-            assert self.blocks is not None
-            losses, detected = self._block_losses(frames, all_layers=False)
-            llr = self.system.decode(detected[-1])
-            self.blocks.update(losses[-1], self._by_stream(llr), self._by_stream(frames.bits))
-        self.error_rate.update(llr, frames.bits)
+    def validation_step(self, frames: Frames | MixedFrames, batch_idx: int = 0) -> None:
+        for draw in _draws(frames):
+            self._validate(draw)
 
-    def test_step(self, frames: Frames, batch_idx: int = 0) -> None:
+    def test_step(self, frames: Frames | MixedFrames, batch_idx: int = 0) -> None:
         self.validation_step(frames)
 
     def on_validation_epoch_end(self) -> None:
@@ -232,13 +237,10 @@ class Autoencoder(lightning.LightningModule):
         return [LearningRateMonitor("step")] if is_wanted and not has_one else []
 
     def on_fit_start(self) -> None:
-        """The detector's parts that learn now belong to this link and scenario."""
-        detector, self._held_log = self.link.detector, None
-        if _learns(getattr(detector, "steps", None)):
-            mark_as_trained(self.link)
-        distortion = getattr(detector, "distortion", None)
-        if isinstance(distortion, LearnedDistortion) and _learns(distortion):
-            distortion.trained_behind = describe(self.scenario.amplifier)
+        """The detector's parts that learn now belong to this link and scenario, or mixture."""
+        self._held_log, mixed = None, self.mixed
+        trials = [Trial(self.system, self.scenario)] if mixed is None else mixed.examples()
+        mark_training(self.link, trials, mixed is not None)
         # Not `save_hyperparameters`: LightningCLI reads those from a checkpoint as our arguments.
         for logger in self.loggers:
             if self.trainer.enable_autolog_hparams:
@@ -284,12 +286,40 @@ class Autoencoder(lightning.LightningModule):
         """One line for each stated limit that the link breaks, on the validation frames."""
         return [] if self._limits is None else self._limits.unmet(self.link)
 
+    def _trial(self, frames: Frames) -> Trial:
+        if isinstance(frames, Draw) and self.mixed is not None:
+            return self.mixed[frames.combination]
+        return Trial(self.system, self.scenario)
+
     def _loss(self, frames: Frames) -> Tensor:
         if self.code is not None:
-            return self._block_losses(frames, all_layers=True)[0].mean()
-        # A subclass's `forward` may not take the argument.
-        layers = {"all_layers": True} if "all_layers" in parameters_of(self.forward) else {}
-        return cross_entropy(self(frames, **layers), frames.bits).mean()
+            loss = self._trial(frames).block_losses(frames, all_layers=True)[0].mean()
+        else:
+            # A subclass's `forward` may not take the argument.
+            layers = {"all_layers": True} if "all_layers" in parameters_of(self.forward) else {}
+            loss = cross_entropy(self(frames, **layers), frames.bits).mean()
+        if self.link.check_values and is_readable(loss) and not loss.isfinite():
+            where = f", in a draw of {frames}" if isinstance(frames, Draw) else ""
+            raise FloatingPointError(f"the loss is {loss.item()} at step {self.global_step}{where}")
+        return loss
+
+    def _validate(self, frames: Frames) -> None:
+        if self.code is None:
+            llr = self(frames)
+        else:
+            assert self.blocks is not None
+            trial = self._trial(frames)
+            losses, detected = trial.block_losses(frames, all_layers=False)
+            llr = trial.system.decode(detected[-1])
+            self.blocks.update(losses[-1], trial.by_stream(llr), trial.by_stream(frames.bits))
+        if isinstance(frames, Draw):
+            loss = cross_entropy(llr, frames.bits) if self.code is None else losses[-1]
+            ber = ((llr > 0) != frames.bits).float().mean()
+            self.by_option.update(frames.combination, loss.mean(), ber)
+            return
+        if self.code is None:
+            self.information.update(llr, frames.bits)
+        self.error_rate.update(llr, frames.bits)
 
     def _log_loss(self, loss: Tensor, frames: int) -> None:
         if loss.device.type == "cpu":
@@ -304,44 +334,34 @@ class Autoencoder(lightning.LightningModule):
         if self._held_log is not None:
             self._held_log.release(self.trainer, self.link.check_values)
 
-    def _send(self, frames: Frames) -> tuple[Tensor, Tensor]:
-        """The link's bits, and the received waveforms."""
-        bits = self.system.encode(frames.bits)
-        return bits, self.scenario.propagate(self.link.transmit(bits, frames.channel), frames)
-
-    def _block_losses(self, frames: Frames, all_layers: bool) -> tuple[Tensor, Tensor]:
-        """The losses `[P, B·streams]` of `System.detect`'s LLRs, and those LLRs."""
-        bits, received = self._send(frames)
-        llr = self.system.detect(received, frames, all_layers=all_layers)
-        rate = frames.bits.shape[-1] / bits.shape[-1]
-        return block_loss(self._by_stream(llr), self._by_stream(bits), rate), llr
-
-    def _by_stream(self, values: Tensor) -> Tensor:
-        """`[..., B, n]` with a row for each stream that is decoded on its own."""
-        return values.unflatten(-1, (self.system.num_streams, -1)).flatten(-3, -2)
-
     def _hyperparameters(self) -> dict[str, Any]:
         """Plain data, in which a tensor such as a mask is only named."""
         link = describe_as(Link, self.link, {}, skip="grid")
         scenario = describe_as(Scenario, self.scenario, {}, skip="benchmark")
-        return {"link": link, "scenario": scenario, "training": describe(self._arguments)}
+        found = {"link": link, "scenario": scenario, "training": describe(self._arguments)}
+        return found if self.mixed is None else {**found, "mixture": describe(self.mixed.mixture)}
 
     def _log_metrics(self, stage: str) -> None:
-        if self.code is None:
-            loss = 1 - self.information.compute()
-            values = {"loss": loss, "ber": self.error_rate.compute(), "score": loss}
+        if self.mixed is not None:
+            values = dict(self.by_option.compute())
+            self.by_option.reset()
+        else:
+            values = {"loss": 1 - self.information.compute()} if self.code is None else {}
+            values["ber"] = self.error_rate.compute()
             self.information.reset()
+            self.error_rate.reset()
+        if self.code is None:
+            values["score"] = values["loss"]
         else:
             assert self.blocks is not None
-            values = {**self.blocks.compute(), "ber": self.error_rate.compute()}
+            values |= self.blocks.compute()
             self.blocks.reset()
-        self.error_rate.reset()
         if self._limits is not None:
             score, figures = values["score"], self._limits.measure(self.link)
             values["score"] = self._limits.score(score, figures)
             values.update({name: score.new_tensor(value) for name, value in figures.items()})
-        named = {f"{stage}_{name}": value for name, value in values.items()}
-        self.log_dict(named, prog_bar=True, sync_dist=True)
+        for name, value in values.items():
+            self.log(f"{stage}_{name}", value, prog_bar="/" not in name, sync_dist=True)
 
     def _parameters_of(self, part: str) -> list[nn.Parameter]:
         named = dict(self.link.named_parameters())
@@ -363,8 +383,8 @@ def _checking(link: Link, check_values: bool) -> Iterator[None]:
         link.check_values = before
 
 
-def _learns(part: object) -> bool:
-    return isinstance(part, nn.Module) and any(weight.requires_grad for weight in part.parameters())
+def _draws(frames: Frames | MixedFrames) -> Sequence[Frames]:
+    return frames.draws if isinstance(frames, MixedFrames) else [frames]
 
 
 def _is_within(name: str, part: str) -> bool:

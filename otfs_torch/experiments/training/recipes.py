@@ -14,6 +14,7 @@ from otfs_torch._checks import check_count, check_type, nearest
 from otfs_torch._config import Reader, describe
 from otfs_torch._files import find_file
 from otfs_torch._yaml import overridden, plain_key, read_yaml
+from otfs_torch.experiments.mixtures import Mixture, read_mixture
 from otfs_torch.experiments.scenarios import Scenario, anchored, load_scenario, read_scenario
 
 _FORMAT_VERSION = 1
@@ -33,6 +34,8 @@ class Recipe:
         benchmark: whether to compare the result with the scenario's classical systems.
         seed: of the first weights and of the training and validation frames.
         name: for the run folder.
+        mixture: other conditions to draw each frame's from. The saved link and the closing
+            benchmark stay those of `scenario`.
         source: where it was read from, for error messages. It is not a setting.
     """
 
@@ -43,10 +46,12 @@ class Recipe:
     benchmark: bool = True
     seed: int = 0
     name: str = "recipe"
+    mixture: Mixture | None = field(default=None, kw_only=True)
     source: str = field(default="recipe", compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_type("scenario", self.scenario, Scenario)
+        object.__setattr__(self, "mixture", read_mixture(self.mixture, Reader("", "mixture")))
         check_count("seed", self.seed, 0)
         options = inspect.signature(lightning.Trainer).parameters
         for key in self.trainer:
@@ -97,12 +102,16 @@ def _read(reader: Reader, settings: Mapping[str, Any], overrides: Mapping[str, A
         if key not in known:
             raise reader.at(key).error(f"unknown key; {nearest(key, known)}")
     scenario = _scenario(settings.pop("scenario", None), of_scenario, reader.at("scenario"))
-    return reader.build(Recipe, settings, scenario=scenario, source=reader.source)
+    mixture = read_mixture(settings.pop("mixture", None), reader.at("mixture"))
+    return reader.build(Recipe, settings, scenario=scenario, mixture=mixture, source=reader.source)
 
 
-def _fields(recipe: Recipe) -> dict[str, Any]:
+def _fields(recipe: Recipe | Mixture) -> dict[str, Any]:
+    """A mixture is given by its own fields, and is left out if there is none."""
     names = (item.name for item in dataclasses.fields(recipe) if item.compare)
-    return {name: getattr(recipe, name) for name in names}
+    found = {name: getattr(recipe, name) for name in names}
+    mixture = found.pop("mixture", None)
+    return found if mixture is None else {**found, "mixture": _fields(mixture)}
 
 
 def _scenario(value: Any, overrides: Mapping[str, Any], reader: Reader) -> Scenario:

@@ -122,11 +122,12 @@ def train(
                 warn_of_payloads(recipe.scenario, systems)
             sources = [Path(recipe.source), Path(recipe.scenario.source)]
             sources += named_files({**recipe.link, **info["recipe"]["scenario"]["channel"]})
+            sources += named_files(info["recipe"].get("mixture"))
             options = resume, overwrite, sources, trainer.strategy.root_device
             stack.enter_context(open_run(folder, RECIPE_RECORD, info["recipe"], _reread, *options))
             if resume and (folder / MODEL_FILE).is_file():
-                trained_in = model_info(folder).get("recipe", info["recipe"])["scenario"]
-                check_same_frames(folder, trained_in, info["recipe"]["scenario"])
+                before = model_info(folder).get("recipe", info["recipe"])
+                check_same_frames(folder, *map(_conditions, (before, info["recipe"])))
         _fit(trainer, autoencoder, keeper, resume)
         folder = Path(trainer.strategy.broadcast(str(folder)))
         unmet = autoencoder.unmet_limits()
@@ -154,18 +155,26 @@ def _completed(recipe: Recipe) -> Recipe:
     return dataclasses.replace(recipe, training=training, trainer=with_defaults(recipe.trainer))
 
 
+def _conditions(recipe: Mapping[str, Any]) -> dict[str, Any]:
+    """What decides the frames of a recipe's record. The order of a mixture's axes does too."""
+    mixture = recipe.get("mixture")
+    ordered = mixture and {**mixture, "choices": list(mixture["choices"].items())}
+    return {**recipe["scenario"], "mixture": ordered}
+
+
 def _reread(record: Path) -> dict[str, Any]:
     return _completed(load_recipe(record)).settings()
 
 
 def _autoencoder(recipe: Recipe, reader: Reader) -> Autoencoder:
     link = build_link(recipe.scenario, recipe.link, reader.at("link"))
-    autoencoder = reader.at("training").build(
-        Autoencoder, recipe.training, link=link, scenario=recipe.scenario, seed=recipe.seed
-    )
+    given = {"scenario": recipe.scenario, "seed": recipe.seed, "mixture": recipe.mixture}
+    autoencoder = reader.at("training").build(Autoencoder, recipe.training, link=link, **given)
     reader.at("link").call(autoencoder.configure_optimizers)
     autoencoder.on_fit_start()
     reader.at("link").call(rehearse, LEARNED, autoencoder.system, recipe.scenario)
+    if autoencoder.mixed is not None:
+        autoencoder.mixed.rehearse()
     warn_of_system(LEARNED, autoencoder.system, recipe.scenario, "pilot" in recipe.link)
     return autoencoder
 
