@@ -86,6 +86,22 @@ LAYERS = {
     "low-rank taps": lambda: _low_rank(3),
     "long low-rank taps": lambda: _low_rank(40),
     "RappAmplifier": lambda: (ot.RappAmplifier(), complex_inputs((48,))),
+    "RappAmplifier, AM/PM": lambda: (
+        Apply(ot.RappAmplifier(phase_deg=(0, 20)), lambda part, s, each: part(s, phase_deg=each)),
+        [*complex_inputs((48,)), 20 * torch.rand(3)],
+    ),
+    "IQImbalance": lambda: (
+        Apply(ot.IQImbalance((-1, 1), 5), lambda part, s, each: part(s, gain_db=each)),
+        [*complex_inputs((48,)), torch.rand(3)],
+    ),
+    "ImpulsiveNoise": lambda: (
+        Apply(ot.ImpulsiveNoise(0.1, 10), lambda part, s, drawn: part(s, impulses=drawn)),
+        complex_inputs((48,), (48,)),
+    ),
+    "ADC": lambda: (
+        Apply(ot.ADC((2, 4)), lambda part, s, each: part(s, bits=each)),
+        [*complex_inputs((48,)), torch.arange(2, 5)],
+    ),
     "CarrierOffset": lambda: (ot.CarrierOffset(CP), [*complex_inputs((48,)), 99 * torch.rand(3)]),
     "PhaseNoise": lambda: (
         Apply(ot.PhaseNoise(CP, 100), lambda part, s, steps: part(s, steps=steps)),

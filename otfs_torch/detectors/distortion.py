@@ -83,7 +83,7 @@ class KnownDistortion(BussgangDistortion):
 
     With g the Bussgang gain, the distortion is `d = a(s) − g·s`. Its mean and variance for
     s ~ CN(mean, variance) come from a 12-point Gaussian quadrature around each sample. If the
-    back-off is a range, it knows the range and not the frame's draw, and averages over it too.
+    back-off or the phase is a range, it averages over that too, since it is not told the frame's.
 
     It goes to the `distortion=` of `LMMSEDetector`, `EPDetector` or `NeuralDetector`, on any link.
     `model(mean, variance)` takes the sent waveform's mean `[B, T]` and variance `[B, 1]`, and gives

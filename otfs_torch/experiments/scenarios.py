@@ -308,6 +308,7 @@ class Scenario:
     def _check_size(self, num_frames: int, num_bits: int) -> None:
         antennas = max(self.num_tx or 1, self.num_rx or 1)
         frame_bytes = _BYTES_PER_SAMPLE * self.grid.num_samples * antennas
+        frame_bytes *= 1 if self.impulsive_noise is None else 2
         frame_bytes += 5 * check_count("num_bits", num_bits)
         check_memory(f"{num_frames:,} frames", num_frames * frame_bytes, "draw fewer at a time")
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
@@ -44,11 +44,11 @@ class TransmitterReport:
     """The result of `measure_transmitter`. Without a mask, the last two are None.
 
     Attributes:
-        papr_db: `[frames]`, at the amplifier's input; see `spectrum.papr_db`. With antennas, each
-            one's frame counts as a frame.
+        papr_db: `[frames]`, before the mixer and the amplifier; see `spectrum.papr_db`. With
+            antennas, each one's frame counts as a frame.
         papr99_db: its 99th percentile.
         out_of_band_db: the share of the radiated power in the mask's `out_of_band` bands. It is
-            exact without an amplifier, and measured on the frames behind one.
+            measured on the frames behind an amplifier or a sending mixer, and otherwise exact.
         null_depth_db: of what is radiated, over all frames; see `spectrum.null_depth_db`. It is
             also None if the mask allows every bin.
     """
@@ -71,9 +71,9 @@ def measure_transmitter(
 ) -> TransmitterReport:
     """A link's peak power, nulls and leakage, on seeded frames that are the same on any device.
 
-    Leakage is measured behind `dac`, if it is given, and the scenario's amplifier, at four times
-    the sample rate by default. The power beyond ± half the sample rate then counts too, unless
-    the mask lists its `out_of_band` bands.
+    Leakage is measured behind `dac`, if it is given, and the scenario's sending mixer and
+    amplifier, at four times the sample rate by default. The power beyond ± half the sample rate
+    then counts too, unless the mask lists its `out_of_band` bands.
 
     Example:
         >>> import otfs_torch as ot
@@ -86,6 +86,7 @@ def measure_transmitter(
     grid, mask = scenario.grid, scenario.mask
     bins = None if mask is None else mask.bins(grid)
     peaks, means, depths = [], [], []
+    transmitter = hardest_transmitter(scenario)
     amplified: Spectrum | None = None
     for sent in sent_frames(link, scenario, frames, seed, split):
         peak, mean = peak_and_mean(sent, grid)
@@ -93,9 +94,8 @@ def measure_transmitter(
         means.append(mean)
         if bins is not None and not bins.all():
             depths.append(null_depth_db(radiated_in_band(sent, scenario), grid, bins))
-        if mask is not None and scenario.amplifier is not None:
-            amplifier = scenario.amplifier.hardest()
-            psd = amplified_psd(sent, amplifier, grid.sample_rate, dac, FINE_PADDING)
+        if mask is not None and transmitter is not None:
+            psd = amplified_psd(sent, transmitter, grid.sample_rate, dac, FINE_PADDING)
             before = 0 if amplified is None else amplified.density
             amplified = Spectrum(psd.frequencies, before + len(sent) * psd.density)
     papr = _papr_db(peaks, means)
@@ -119,12 +119,19 @@ def measure_papr99(
     return float(_papr_db(peaks, means).quantile(0.99))
 
 
+def hardest_transmitter(scenario: Scenario) -> nn.Module | None:
+    """The sending mixer and amplifier, where their ranges leak the most, or None if ideal."""
+    parts = scenario.transmit_iq_imbalance, scenario.amplifier
+    hardest = [part.hardest() for part in parts if part is not None]
+    return nn.Sequential(*hardest) if hardest else None
+
+
 def leakage_bands(scenario: Scenario, dac: DAC | None = None) -> tuple[Band, ...]:
     """The bands in Hz where the scenario's transmitter must not radiate."""
     mask, grid = scenario.mask, scenario.grid
     if mask is None:
         return ()
-    if mask.out_of_band or (dac is None and scenario.amplifier is None):
+    if mask.out_of_band or (dac is None and hardest_transmitter(scenario) is None):
         return mask.leakage_bands(grid)
     return mask.forbidden_bands(
         grid.sample_rate * (_OVERSAMPLING if dac is None else dac.oversampling)
@@ -132,10 +139,10 @@ def leakage_bands(scenario: Scenario, dac: DAC | None = None) -> tuple[Band, ...
 
 
 def radiated_in_band(sent: Tensor, scenario: Scenario) -> Tensor:
-    """Waveforms `[B, T]` behind the scenario's oversampled amplifier and an ideal low-pass."""
-    if scenario.amplifier is None:
+    """Waveforms `[B, T]` behind the oversampled `hardest_transmitter` and an ideal low-pass."""
+    if (transmitter := hardest_transmitter(scenario)) is None:
         return sent
-    fine = scenario.amplifier.hardest()(oversampled_body(sent, scenario.grid, _OVERSAMPLING))
+    fine = transmitter(oversampled_body(sent, scenario.grid, _OVERSAMPLING))
     period = fine.shape[-1] // _OVERSAMPLING
     spectrum = torch.fft.fft(fine, norm="forward").roll(period // 2, -1)[..., :period]
     body = torch.fft.ifft(spectrum.roll(-(period // 2), -1), norm="forward")

@@ -61,7 +61,7 @@ class ADC(nn.Module):
         check_signal("waveform", waveform, (None,), "samples")
         each, real = self._bits_of(waveform, bits, generator), waveform.real.dtype
         rms = (power(waveform.detach()).mean(-1, keepdim=True) / 2).sqrt()
-        loading = constants(self._full_scales, real, waveform.device).take(each.long() - 1)
+        loading = constants(self._full_scales, real, waveform.device)[each.long() - 1]
         full_scale, levels = rms * loading, (each - 1).exp2().to(real)
         step = full_scale / levels
         # A silent frame has no step, and stays silent.

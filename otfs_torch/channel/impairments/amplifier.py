@@ -15,7 +15,7 @@ from otfs_torch.channel.ranges import Range, ends, float_range, for_each_frame, 
 # variance between the curves within 0.1%, which a step of 8 dB does not.
 _DB_PER_CURVE = 6
 # The same for a range of phases.
-_DEGREES_PER_CURVE = 20
+_DEGREES_PER_CURVE = 90
 
 
 class RappAmplifier(nn.Module):
@@ -146,10 +146,12 @@ class RappAmplifier(nn.Module):
 
     def _sample_ranges(self) -> float:
         """Keep the curves that stand for the ranges, and give their mean Bussgang gain."""
+        # The phase changes more steeply with the back-off than the gain does.
+        step = _DB_PER_CURVE / 2 if self._turns else _DB_PER_CURVE
         shares, backoffs, phases = zip(
             *(
                 (share * part, backoff, phase)
-                for share, backoff in _nodes(self.backoff_db, _DB_PER_CURVE)
+                for share, backoff in _nodes(self.backoff_db, step)
                 for part, phase in _nodes(self.phase_deg, _DEGREES_PER_CURVE)
             ),
             strict=True,

@@ -12,7 +12,12 @@ from otfs_torch.experiments.figures.plots import add_legend, new_axes, save_figu
 from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
 from otfs_torch.experiments.sweeps.titles import scenario_title
-from otfs_torch.experiments.transmitters import link_psd, radiated_in_band, sent_frames
+from otfs_torch.experiments.transmitters import (
+    hardest_transmitter,
+    link_psd,
+    radiated_in_band,
+    sent_frames,
+)
 from otfs_torch.link import Link
 from otfs_torch.spectrum import DAC, Spectrum, amplified_psd, ccdf
 from otfs_torch.spectrum.density import centred_frequencies, decibels
@@ -31,20 +36,20 @@ def plot_spectrum(
 ) -> Axes:
     """Draw each link's exact PSD on `ax`, with the scenario's forbidden bands shaded.
 
-    If the scenario has an amplifier, a thin line shows the simulated spectrum behind it. Each point
-    is the highest of the frequencies that it stands for.
+    If the scenario has an amplifier or a sending mixer, a thin line shows the simulated spectrum
+    behind them. Each point is the highest of the frequencies that it stands for.
     """
     scenario, ax = load_scenario(scenario), new_axes() if ax is None else ax
     rate = scenario.grid.sample_rate
+    transmitter = hardest_transmitter(scenario)
+    stage = "behind the mixer" if scenario.amplifier is None else "amplified"
     handles, names, lowest = [], [], 0.0
     for index, (name, link) in enumerate(links.items()):
         style = f"C{index % 10}{_STYLES[index % len(_STYLES)]}"
         curves = {name: (link_psd(link, scenario, dac), 1.3)}
-        if scenario.amplifier is not None:
-            amplified = amplified_psd(
-                _frames(link, scenario), scenario.amplifier.hardest(), rate, dac
-            )
-            curves[f"{name}, amplified"] = amplified, 0.6
+        if transmitter is not None:
+            radiated = amplified_psd(_frames(link, scenario), transmitter, rate, dac)
+            curves[f"{name}, {stage}"] = radiated, 0.6
         for label, (psd, width) in curves.items():
             frequencies, level = _envelope(psd)
             handles += ax.plot(frequencies / _unit(rate)[0], level, style, linewidth=width)

@@ -13,7 +13,11 @@ from otfs_torch.experiments.figures.spectrum_plots import plot_papr, plot_spectr
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.benchmarking import benchmark
 from otfs_torch.experiments.sweeps.results import Point
-from otfs_torch.experiments.transmitters import TransmitterReport, measure_transmitter
+from otfs_torch.experiments.transmitters import (
+    TransmitterReport,
+    hardest_transmitter,
+    measure_transmitter,
+)
 from otfs_torch.link import Link
 from otfs_torch.precoding import SpreadPrecoder
 
@@ -111,6 +115,6 @@ def trade_off_figure(contenders: Mapping[str, Contender], scenario: Scenario) ->
     plot_papr({name: each.report.papr_db for name, each in contenders.items()}, peaks)
     for ax in (spectra, peaks):
         legend = ax.get_legend()
-        if legend is not None and scenario.amplifier is None:
+        if legend is not None and hardest_transmitter(scenario) is None:
             legend.remove()
     return figure

@@ -1,13 +1,16 @@
 """What each system of a benchmark was told, and whether its LLRs foresaw its errors.
 
-Both follow from a system's recorded settings, so they hold for results of any release.
+Both follow from recorded settings, so they hold for results of any release.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from otfs_torch._config.registry import family_of
 from otfs_torch.detectors.base import Detector
+
+if TYPE_CHECKING:
+    from otfs_torch.experiments.sweeps.points import Point
 
 # Sound receivers stay within a factor of 2 on the shipped scenarios.
 _FAR = 3
@@ -19,14 +22,18 @@ class CalibrationWarning(UserWarning):
     """A system's bit errors are far from those that its LLRs predict."""
 
 
-def told(link: Mapping[str, Any]) -> str:
-    """What the system with these settings knew without estimating it, such as `channel, noise`."""
+def told(point: "Point", links: Mapping[str, Any], scenario: Mapping[str, Any]) -> str:
+    """What the point's system knew without estimating it, such as `channel, noise`."""
+    link = links.get(point.label)
     if not link:
         return ""
     distortion = _type_of((link.get("detector") or {}).get("distortion"))
+    error = {**scenario, **(point.swept or {})}.get("noise_var_error_db")
+    is_off = any(error) if isinstance(error, (list, tuple)) else bool(error)
+    noise = "wrong noise" if is_off and not link.get("bound") else "noise"
     knows = {
         "channel": knows_channel(link),
-        "noise": link.get("known_noise") or link.get("bound"),
+        noise: link.get("known_noise") or link.get("bound"),
         "amplifier": distortion == "KnownDistortion",
         "distortion power": distortion == "BussgangDistortion",
         "other symbols": link.get("bound"),

@@ -211,11 +211,11 @@ class Results:
 
     def told(self, system: str) -> str:
         """What the system knew without estimating it, such as `"channel, noise"`."""
-        if system in self.links or system not in self.systems:
-            return conditions.told(self.links.get(system, {}))
-        labels = (point.label for point in self.points if point.system == system)
-        answers = {conditions.told(self.links.get(label, {})) for label in labels}
-        return answers.pop() if len(answers) == 1 else self.told(self._label(system))
+        points = (point for point in self.points if system in (point.system, point.label))
+        answers = {conditions.told(point, self.links, self.scenario) for point in points}
+        if len(answers) > 1:
+            return self.told(self._label(system))
+        return answers.pop() if answers else ""
 
     def notes(self) -> list[str]:
         """A sentence for each system whose errors are far from those that its LLRs predict.
@@ -261,9 +261,9 @@ class Results:
         views = [self, self.by_stream()] if self.has_streams else [self]
         # Derived figures are there for other tools; only the counts are read back.
         content["table"] = [
-            row_of(point, conditions.told(view.links.get(label, {})))
+            row_of(point, conditions.told(point, view.links, view.scenario))
             for view in views
-            for label, curve in view.curves().items()
+            for curve in view.curves().values()
             for point in curve
         ]
         content["targets"] = [row for view in views for row in view.targets()]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from rich.table import Table
 from rich.text import Text
 
+from otfs_torch.experiments.sweeps import conditions
 from otfs_torch.experiments.sweeps.points import Point
 from otfs_torch.experiments.sweeps.titles import scenario_title, short_key, short_value
 
@@ -31,7 +32,8 @@ def rates_table(results: "Results") -> Table:
     above = None
     for label, curve in results.curves().items():
         for row, point in enumerate(curve):
-            name, told = marked(point.system, label in references), results.told(label)
+            name = marked(point.system, label in references)
+            told = conditions.told(point, results.links, results.scenario)
             is_repeat, above = above == (name, told), (name, told)
             nmse = "" if point.nmse_db is None else f"{point.nmse_db:.1f}"
             papr = "" if row or point.papr99_db is None else f"{point.papr99_db:.2f}"
