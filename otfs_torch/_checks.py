@@ -10,6 +10,8 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor
 
+from otfs_torch._recording import active_recorder
+
 MAX_WORKING_BYTES = 8 * 2**30
 # A thousand times what any loop needs, so that only a mistake passes it.
 _MOST_STEPS = 10**5
@@ -20,8 +22,12 @@ class TooLargeError(ValueError):
 
 
 def is_traced() -> bool:
-    """Whether code runs under `torch.compile`, `torch.export` or a `torch.func` transform."""
-    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+    """Whether code runs under `torch.compile`, `torch.export`, `torch.func` or `export_model`."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+        or active_recorder() is not None
+    )
 
 
 def is_capturing(device: torch.device) -> bool:

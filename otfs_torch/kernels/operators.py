@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from otfs_torch._recording import active_recorder
 from otfs_torch._tensors import complex_dtype, real_dtype
 
 # Links choose their path by this, so that it is the same on every processor.
@@ -32,6 +33,7 @@ def uses_kernels(like: Tensor) -> bool:
         and os.environ.get("OTFS_TORCH_KERNELS") != "0"
         and os.environ.get("NUMBA_DISABLE_JIT", "0") in ("0", "")
         and not (torch.compiler.is_exporting() or torch.jit.is_tracing())
+        and active_recorder() is None
         and not torch._C._are_functorch_transforms_active()  # noqa: SLF001
         and forward_ad._current_level < 0  # noqa: SLF001
     )

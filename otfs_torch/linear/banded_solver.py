@@ -1,9 +1,12 @@
 """The exact LMMSE step on the samples, where short echoes make AᴴA a band."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_readable
+from otfs_torch._recording import active_recorder, replace_frames
 from otfs_torch.kernels.banded import banded_lmmse
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.solver import SMALLEST_PRECISION, Solver, Stopping, unbiased
@@ -162,6 +165,7 @@ class PartlyBandedSolver(BandedSolver):
         self._exact = self._fits.unsqueeze(-1)
         self._others = (~self._fits).nonzero()[:, 0] if is_readable(self._fits) else None
         rest = operator if self._others is None else operator.select(self._others)
+        self._other_kind = other
         self._other = other(rest, self._of_others(noise_var), stopping)
 
     def if_predicted(self, predicted: Tensor, exact: Tensor | float) -> Tensor:
@@ -171,6 +175,8 @@ class PartlyBandedSolver(BandedSolver):
         self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
     ) -> tuple[Tensor, Tensor]:
         banded = self._solve_banded(body, mean, variance)
+        if active_recorder() is not None:
+            return self._replace_others(banded, body, mean, variance, start)
         mean, start = (None if part is None else self._of_others(part) for part in (mean, start))
         others = self._other.solve(self._of_others(body), mean, self._of_others(variance), start)
         estimate, precision = (
@@ -179,6 +185,22 @@ class PartlyBandedSolver(BandedSolver):
             else ours.index_copy(0, self._others, other.expand(-1, ours.shape[-1]))
             for ours, other in zip(banded, others, strict=True)
         )
+        return estimate, precision
+
+    def _replace_others(
+        self, banded: tuple[Tensor, Tensor], *problem: Tensor | None
+    ) -> tuple[Tensor, Tensor]:
+        """An exported program sets the other solver up only if a frame needs it."""
+
+        def solve(frames: Tensor) -> tuple[Tensor, Tensor]:
+            parts: list[Any] = [
+                None if part is None else self._of_others(part)[frames] for part in problem
+            ]
+            operator = self.operator.select(frames)
+            return self._other_kind(operator, self.noise_var[frames], self.stopping).solve(*parts)
+
+        others = ~self._exact[:, 0]
+        estimate, precision = replace_frames(others, solve, banded, len(others))
         return estimate, precision
 
     def _check_fit(self) -> None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_readable, read_interval
+from otfs_torch._recording import Recorder, active_recorder
 from otfs_torch._tensors import inner
 from otfs_torch.linear.first_order import first_order
 
@@ -38,6 +39,8 @@ def conjugate_gradients(
     A frame that has converged stays as it is, so its result does not depend on the others.
     `steps` caps the work on purpose; without it, a frame that never converges calls `on_failure`.
     """
+    if (recorder := active_recorder()) is not None:
+        return _as_one_loop(recorder, system, residual, threshold, steps or MOST_STEPS)
     readable = is_readable(residual)
     limit = steps or (MOST_STEPS if readable else _UNREAD_STEPS)
     interval = read_interval(residual)
@@ -73,6 +76,30 @@ def conjugate_gradients(
         turn = _ratio(energy, previous, active).to(residual.dtype)
         direction = torch.addcmul(update, turn, direction)
     return solution if frames is None else finished.index_copy(0, frames, solution)
+
+
+def _as_one_loop(
+    recorder: Recorder, system: System, residual: Tensor, threshold: Tensor, limit: int
+) -> Tensor:
+    """The same steps for an exported program, which stops when the last frame has converged."""
+
+    def step(_: Tensor, taken: Tensor, *vectors: Tensor) -> list[Tensor]:
+        solution, residual, direction, previous = vectors
+        active, image = previous > threshold, system.apply(direction)
+        length = _ratio(previous, inner(direction, image), active).to(residual.dtype)
+        solution = torch.addcmul(solution, length, direction)
+        residual = torch.addcmul(residual, -length, image)
+        update = system.precondition(residual)
+        energy = inner(residual, update)
+        turn = _ratio(energy, previous, active).to(residual.dtype)
+        direction, taken = torch.addcmul(update, turn, direction), taken + 1
+        going = (energy > threshold).any() & (taken < limit)
+        return [going, taken, solution, residual, direction, energy]
+
+    direction = system.precondition(residual)
+    energy = inner(residual, direction)
+    start = torch.zeros_like(residual), residual, direction, energy
+    return recorder.repeat(step, [(energy > threshold).any(), torch.tensor(0), *start])[2]
 
 
 def with_implicit_gradient(

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import is_readable
+from otfs_torch._recording import active_recorder
 from otfs_torch._tensors import power
 from otfs_torch.grid import Grid
 from otfs_torch.kernels.cells import diagonal
@@ -129,6 +130,8 @@ def block_length(operator: LinkOperator) -> int:
     grid = operator.grid
     if is_guarded(grid):
         return grid.num_delay
+    if (recorder := active_recorder()) is not None:
+        return recorder.choose(("block length", grid), lambda: block_length(operator))
     probe = torch.arange(1, 16, 2, device=operator.device) * (grid.num_samples - 1) // 16
     if not is_readable(probe) or grid.num_cells <= _SHORTEST_BLOCK:
         return grid.num_delay

@@ -1,8 +1,11 @@
 """Which solver a link gets."""
 
+import functools
+
 from torch import Tensor
 
 from otfs_torch._checks import is_readable
+from otfs_torch._recording import active_recorder, replace_frames
 from otfs_torch.linear.banded_solver import (
     LONGEST_DELAY,
     BandedSolver,
@@ -78,27 +81,41 @@ class SwitchingSolver(MatrixFreeSolver):
     def solve(
         self, body: Tensor, mean: Tensor | None, variance: Tensor, start: Tensor | None
     ) -> tuple[Tensor, Tensor]:
-        operator, exact = self.operator, self._exact
-        assert exact is not None
-        if not is_readable(body):
+        operator, is_recorded = self.operator, active_recorder() is not None
+        if not (is_readable(body) or is_recorded):
             return super().solve(body, mean, variance, start)
         skipped = self._snr_under(variance) > _PREDICTED_UP_TO_SNR
+        exactly = functools.partial(self._solve_exactly, body, mean, variance)
+        if is_recorded:
+            estimate, precision = self._solve_but(skipped, body, mean, variance, start)
+            precision = precision.expand(-1, self.pool(estimate.real).shape[-1])
+            estimate, precision = replace_frames(skipped[:, 0], exactly, (estimate, precision), 1)
+            return estimate, precision
         frames = skipped[:, 0].nonzero()[:, 0]
         if not len(frames):
             return super().solve(body, mean, variance, start)
         estimate, precision = self._solve_but(skipped, body, mean, variance, start)
-        width = operator.num_symbols // (1 if exact is DenseSolver else operator.grid.num_doppler)
-        variance = self.symbols.spread(variance) if exact is DenseSolver else variance
+        is_dense = self._exact is DenseSolver
+        width = operator.num_symbols // (1 if is_dense else operator.grid.num_doppler)
         cells = operator.layout.num_rx * operator.layout.num_tx * operator.grid.num_cells
         for some in frames.split(max(1, _ENTRIES_AT_ONCE // (width * cells))):
-            solver = exact(operator.select(some), self.noise_var[some], self.stopping)
-            prior = None if mean is None else mean[some], variance[some]
-            solved, pooled = solver.solve(body[some], *prior, None)
-            if self.pools_rows and pooled.shape[-1] == operator.num_symbols:
-                pooled = self.pool(pooled.reciprocal()).reciprocal()
+            solved, pooled = exactly(some)
             estimate = estimate.index_copy(0, some, solved)
             precision = precision.expand(-1, pooled.shape[-1]).index_copy(0, some, pooled)
         return estimate, precision
+
+    def _solve_exactly(
+        self, body: Tensor, mean: Tensor | None, variance: Tensor, frames: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        operator, exact = self.operator, self._exact
+        assert exact is not None
+        variance = self.symbols.spread(variance) if exact is DenseSolver else variance
+        solver = exact(operator.select(frames), self.noise_var[frames], self.stopping)
+        prior = None if mean is None else mean[frames], variance[frames]
+        solved, pooled = solver.solve(body[frames], *prior, None)
+        if self.pools_rows and pooled.shape[-1] == operator.num_symbols:
+            pooled = self.pool(pooled.reciprocal()).reciprocal()
+        return solved, pooled
 
 
 def _blocks_fit(operator: LinkOperator) -> bool:
