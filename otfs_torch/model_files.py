@@ -140,7 +140,7 @@ def mark_as_trained(link: Link) -> None:
 
 
 def mark_as_mixed(link: Link, mixture: Mapping[str, Any] | None) -> None:
-    """Note the `orders` and `amplifiers` of the mixture that `link` is trained on, or that it is not.
+    """Note the `orders` and `amplifiers` of the mixture that `link` is trained on, if any.
 
     The note is on the detector, so that it goes with it into another link.
     """

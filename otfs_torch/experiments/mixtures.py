@@ -20,7 +20,7 @@ _CHANGE_NO_FRAME = ("benchmark", "name", "description", "source")
 
 @dataclass(frozen=True, eq=False)
 class Option:
-    """One entry of an axis. `key` is its place, such as `frame.1`, and `changes` go by dotted key."""
+    """One entry of an axis, at the place `key`, such as `frame.1`. `changes` go by dotted key."""
 
     key: str
     label: str

@@ -82,7 +82,7 @@ class Autoencoder(lightning.LightningModule):
         known_noise: with False, the link estimates the noise variance from its pilot.
         mixture: a `Mixture` or its settings, from which frames draw other conditions than `link`'s
             and `scenario`'s. Every draw's link shares the weights of `link`, and every frame counts
-            equally. Each option's figures are logged too, as `val_loss/AXIS.N` and `val_ber/AXIS.N`.
+            equally. Each option's figures are logged as `val_loss/AXIS.N` and `val_ber/AXIS.N`.
             Limits hold for `link` in `scenario`.
 
     The other arguments are those of `FrameDataModule`.
@@ -163,6 +163,7 @@ class Autoencoder(lightning.LightningModule):
             "seed": seed,
             "code": code,
             "known_noise": known_noise,
+            "mixture": mixture,
         }
 
     @property
@@ -338,8 +339,7 @@ class Autoencoder(lightning.LightningModule):
         """Plain data, in which a tensor such as a mask is only named."""
         link = describe_as(Link, self.link, {}, skip="grid")
         scenario = describe_as(Scenario, self.scenario, {}, skip="benchmark")
-        found = {"link": link, "scenario": scenario, "training": describe(self._arguments)}
-        return found if self.mixed is None else {**found, "mixture": describe(self.mixed.mixture)}
+        return {"link": link, "scenario": scenario, "training": describe(self._arguments)}
 
     def _log_metrics(self, stage: str) -> None:
         if self.mixed is not None:

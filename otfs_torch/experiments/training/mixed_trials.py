@@ -77,9 +77,7 @@ class MixedTrials:
             for message in self._warnings(combination):
                 said.setdefault(message, combination)
         for message, combination in itertools.islice(said.items(), _MOST_WARNINGS):
-            causes = _fewest(combination, lambda some, text=message: text in self._warnings(some))  # type: ignore[misc]
-            if causes:
-                warn(str(self._reader(causes).error(message)))
+            self._warn(message, combination)
         if len(said) > _MOST_WARNINGS:
             warn(f"the mixture has {len(said) - _MOST_WARNINGS} more warnings like these")
 
@@ -124,10 +122,17 @@ class MixedTrials:
         trial = self._trial(combination)
         rehearse("the link", trial.system, trial.scenario)
 
+    def _warn(self, message: str, combination: Combination) -> None:
+        """A warning that needs no option is the home scenario's, which has given it already."""
+        if causes := _fewest(combination, lambda some: message in self._warnings(some)):
+            warn(str(self._reader(causes).error(message)))
+
     def _warnings(self, combination: Combination) -> list[str]:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            with contextlib.suppress(ValueError, TypeError):  # Some options only fit together.
-                self._scenario(combination)
+        with (
+            warnings.catch_warnings(record=True, action="always") as caught,
+            contextlib.suppress(ValueError, TypeError),  # Some options only fit together.
+        ):
+            self._scenario(combination)
         return [str(each.message).removeprefix(f"{self.home.scenario.name}: ") for each in caught]
 
     def _blaming(self, action: Callable[[Combination], T], combination: Combination) -> T:
