@@ -30,7 +30,7 @@ def check_range(
     return low, high
 
 
-def float_range(name: str, value: Any, **limits: float) -> Range:
+def float_range(name: str, value: Any, **limits: Any) -> Range:
     """`check_range`, with a single number as a float too."""
     checked = check_range(name, value, **limits)
     return checked if isinstance(checked, tuple) else float(checked)

@@ -16,12 +16,12 @@ from rich.table import Table
 from otfs_torch._checks import nearest
 from otfs_torch._config import Reader
 from otfs_torch._files import unless_locked, write_atomically
-from otfs_torch.experiments.scenarios import TARGET_FER, check_fer
 from otfs_torch.experiments.sweeps import conditions, swept, tables
 from otfs_torch.experiments.sweeps.columns import as_csv_text, csv_text, row_of
 from otfs_torch.experiments.sweeps.crossings import Crossing, Interval, around, crossing, margin
 from otfs_torch.experiments.sweeps.intervals import paired_ratio
 from otfs_torch.experiments.sweeps.points import Point, is_consistent
+from otfs_torch.experiments.sweeps.settings import TARGET_FER, check_fer
 from otfs_torch.experiments.sweeps.streams import STREAM, split_by_stream
 from otfs_torch.experiments.sweeps.tables import printed_ber
 
