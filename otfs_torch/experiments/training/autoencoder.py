@@ -1,17 +1,16 @@
 """A link and its scenario as a LightningModule."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import LearningRateMonitor
-from torch import Tensor, nn
+from torch import Tensor
 from torch.utils.data import DataLoader
 
-from otfs_torch._checks import check_number, check_type, is_readable, nearest, warn
+from otfs_torch._checks import check_number, check_type, is_readable, warn
 from otfs_torch._config import Reader, describe
 from otfs_torch._config.classes import parameters_of
 from otfs_torch._config.describing import describe_as
@@ -29,6 +28,7 @@ from otfs_torch.experiments.training.lost_blocks import BlockMetrics
 from otfs_torch.experiments.training.marking import mark_training
 from otfs_torch.experiments.training.mixed_frames import Draw, MixedDataModule, MixedFrames
 from otfs_torch.experiments.training.mixed_trials import MixedTrials
+from otfs_torch.experiments.training.optimizers import scheduled_adam, weights_in
 from otfs_torch.experiments.training.option_metrics import OptionMetrics
 from otfs_torch.experiments.training.trials import Trial
 from otfs_torch.interop import LDPCCode
@@ -40,9 +40,6 @@ if TYPE_CHECKING:
 else:
     # LightningCLI takes plain settings, which `read_mixture` checks.
     MixtureArgument = Mapping[str, Any]
-
-_WARM_UP = 0.03
-_FINAL_RATE = 0.02
 
 
 class Autoencoder(lightning.LightningModule):
@@ -137,10 +134,10 @@ class Autoencoder(lightning.LightningModule):
         for part, rate in self._rates.items():
             check_number("learning_rate", rate, positive=True)
             if part:
-                self._parameters_of(part)
+                weights_in(link, part)
         freeze = [freeze] if isinstance(freeze, str) else list(freeze)
         for part in freeze:
-            for parameter in self._parameters_of(part):
+            for parameter in weights_in(link, part):
                 parameter.requires_grad_(False)
         if estimates_channel(link.detector) and link.pilot is None:
             warn("refine_channel_at has no effect, since the link has no pilot")
@@ -257,31 +254,8 @@ class Autoencoder(lightning.LightningModule):
         return self.frames.test_dataloader()
 
     def configure_optimizers(self) -> Any:
-        groups: dict[str, list[nn.Parameter]] = {}
-        for name, parameter in self.link.named_parameters():
-            if parameter.requires_grad:
-                part = max((part for part in self._rates if _is_within(name, part)), key=len)
-                groups.setdefault(part, []).append(parameter)
-        if not groups:
-            raise ValueError("the link has no parameter to train")
-        optimizer = torch.optim.Adam(
-            {"params": members, "lr": self._rates[part], "name": part or "link"}
-            for part, members in groups.items()
-        )
         steps = -1 if self._trainer is None else self.trainer.estimated_stepping_batches
-        if not 0 < steps < math.inf:
-            return optimizer
-
-        def share(step: int) -> float:
-            warm = min(1, (step + 1) / (_WARM_UP * steps + 1))
-            falling = (1 + math.cos(math.pi * min(1, step / steps))) / 2
-            return warm * (_FINAL_RATE + (1 - _FINAL_RATE) * falling)
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, share)
-        return {
-            "optimizer": optimizer,
-            "lr_scheduler": {"scheduler": scheduler, "interval": "step"},
-        }
+        return scheduled_adam(self.link, self._rates, steps)
 
     def unmet_limits(self) -> list[str]:
         """One line for each stated limit that the link breaks, on the validation frames."""
@@ -363,16 +337,6 @@ class Autoencoder(lightning.LightningModule):
         for name, value in values.items():
             self.log(f"{stage}_{name}", value, prog_bar="/" not in name, sync_dist=True)
 
-    def _parameters_of(self, part: str) -> list[nn.Parameter]:
-        named = dict(self.link.named_parameters())
-        found = [parameter for name, parameter in named.items() if _is_within(name, part)]
-        if not found:
-            parts = {".".join(name.split(".")[:depth]) for name in named for depth in (1, 2)}
-            raise ValueError(
-                f"the link has no parameters in {part!r}; {nearest(part, sorted(parts))}"
-            )
-        return found
-
 
 @contextlib.contextmanager
 def _checking(link: Link, check_values: bool) -> Iterator[None]:
@@ -385,7 +349,3 @@ def _checking(link: Link, check_values: bool) -> Iterator[None]:
 
 def _draws(frames: Frames | MixedFrames) -> Sequence[Frames]:
     return frames.draws if isinstance(frames, MixedFrames) else [frames]
-
-
-def _is_within(name: str, part: str) -> bool:
-    return not part or name == part or name.startswith(f"{part}.")
