@@ -59,6 +59,7 @@ nav:
       - layers.md
       - waveforms.md
       - channels.md
+      - impairments.md
       - detectors.md
       - precoders.md
       - blind.md
