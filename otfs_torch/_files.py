@@ -81,9 +81,17 @@ def prepare_output(path: Path, overwrite: bool, inputs: list[Path]) -> None:
     """Make sure that writing `path` replaces no input, and nothing else unasked."""
     # First, because `new/../input` exists only once `new` does.
     path.parent.mkdir(parents=True, exist_ok=True)
+    if path.is_file() and any(source.exists() and path.samefile(source) for source in inputs):
+        raise ValueError(f"{path} is the input; name another file to write")
+    check_output(path, overwrite)
+
+
+def check_output(path: Path, overwrite: bool) -> None:
+    """Refuse, before any work and without making a folder, a file that could not be written."""
     if path.is_dir():
         raise ValueError(f"{path} is a folder; name a file to write")
-    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
-        raise ValueError(f"{path} is the input; name another file to write")
+    folder = next(parent for parent in path.absolute().parents if parent.exists())
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is a file, and {path} needs it to be a folder")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists; pass --overwrite (overwrite=True) to replace it")

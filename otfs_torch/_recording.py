@@ -15,7 +15,7 @@ class Recorder(Protocol):
         """`while carried[0]: carried = step(*carried)`, with `step` recorded once."""
 
     def choose(self, key: Hashable, choice: Callable[[], int]) -> int:
-        """A size that only affects speed, which `choice` reads off the example frames once."""
+        """A setting of the program, which `choice` reads off the example frames once."""
 
 
 ACTIVE: ContextVar[Recorder | None] = ContextVar("recorder", default=None)

@@ -25,6 +25,8 @@ _COMMANDS = {
     "show": "draw one frame at each stage of the link",
     "transmit": "write a file's bytes as a SigMF recording",
     "receive": "recover a file from a recording",
+    "export": "write a transmitter and a receiver as torch.export programs",
+    "dataset": "write a scenario's frames as .npz or .mat",
 }
 _BAD_INPUT, _FAILED, _INTERRUPTED = 2, 1, 130
 _MISTAKES = (ValueError, TypeError, ImportError, FileNotFoundError, FileExistsError)

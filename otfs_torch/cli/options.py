@@ -4,12 +4,13 @@ import argparse
 import difflib
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import rich.console
 
+from otfs_torch._checks import check_choice
 from otfs_torch._yaml import parse_yaml
 
 _LIKE_AN_OPTION = 0.85
@@ -48,6 +49,32 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 def add_workers_option(parser: argparse.ArgumentParser) -> None:
     meaning = "batches that a CPU's sweep runs side by side; default: one for each core"
     parser.add_argument("--workers", type=int, metavar="N", help=meaning)
+
+
+def add_system_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--system", metavar="NAME", help="one of the scenario's systems; default: its plain link")
+    add("--detector", help="a name such as mp, '{type: ep, iterations: 4}', or your file.py:Class")
+
+
+def chosen_system(
+    listed: Mapping[str, Mapping[str, Any]], args: argparse.Namespace
+) -> dict[str, Any]:
+    """The settings that `--system`, `--detector` and the model stand for."""
+    system = (
+        {} if args.system is None else {**listed[check_choice("--system", args.system, listed)]}
+    )
+    if args.model is not None:
+        system["model"] = args.model
+    if args.detector is not None:
+        system["detector"] = parse_detector(args.detector)
+    return system
+
+
+def add_channel_form_options(parser: argparse.ArgumentParser) -> None:
+    add, forms = parser.add_argument, "paths, fractional-paths or taps"
+    add("--channel-form", metavar="FORM", help=f"{forms}; default: as the scenario draws it")
+    add("--lags", type=int, nargs=2, metavar=("FIRST", "LAST"), help="of the taps")
 
 
 def resumed_record(args: argparse.Namespace, record: str) -> Path | None:

@@ -1,13 +1,16 @@
 """`otfs-torch show`."""
 
-import argparse
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
-from otfs_torch._checks import check_choice
 from otfs_torch._files import prepare_output, shipped_names
-from otfs_torch.cli.options import Parser, new_parser, parse_detector, parse_with_overrides
+from otfs_torch.cli.options import (
+    Parser,
+    add_system_options,
+    chosen_system,
+    new_parser,
+    parse_with_overrides,
+)
 
 _DESCRIPTION = """Draw one frame at each stage of the link, into an image file.
 
@@ -28,7 +31,7 @@ def main(argv: Sequence[str]) -> int:
     prepare_output(out, args.overwrite, [])
     figure = plot_stages(
         scenario,
-        anchored(_system(scenario.benchmark.systems, args), Path()),
+        anchored(chosen_system(scenario.benchmark.systems, args), Path()),
         snr_db=args.snr_db,
         seed=args.seed,
         basis=args.basis,
@@ -46,8 +49,7 @@ def _parser() -> Parser:
     shipped = ", ".join(shipped_names("datasets", ".yaml"))
     add = parser.add_argument
     add("scenario", help=f"a YAML file, or one of: {shipped}")
-    add("--system", metavar="NAME", help="one of the scenario's systems; default: its plain link")
-    add("--detector", help="a name such as mp, '{type: ep, iterations: 4}', or your file.py:Class")
+    add_system_options(parser)
     add("--model", help="a shipped model, file or run folder")
     add("--snr-db", type=float, metavar="DB", help="Es/N0; default: the scenario's highest")
     add("--seed", type=int, default=0, help="of the frame")
@@ -58,14 +60,3 @@ def _parser() -> Parser:
     add("--out", type=Path, metavar="FILE", help=".png, .pdf or .svg; default: SCENARIO-frame.png")
     add("--overwrite", action="store_true", help="replace an earlier picture")
     return parser
-
-
-def _system(listed: Mapping[str, Mapping[str, Any]], args: argparse.Namespace) -> dict[str, Any]:
-    system = (
-        {} if args.system is None else {**listed[check_choice("--system", args.system, listed)]}
-    )
-    if args.model is not None:
-        system["model"] = args.model
-    if args.detector is not None:
-        system["detector"] = parse_detector(args.detector)
-    return system

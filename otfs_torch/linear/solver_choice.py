@@ -47,8 +47,19 @@ def choose_solver(name: str, operator: LinkOperator, cg_steps: int | None = None
         return DenseSolver
     banded = banded_frames(operator)
     if isinstance(banded, Tensor):
-        return _MostlyBandedSolver
+        return BandedSolver if _examples_are_banded(operator) else _MostlyBandedSolver
     return BandedSolver if banded else _iterative_solver(operator, cg_steps)
+
+
+def _examples_are_banded(operator: LinkOperator, evenly: bool = False) -> bool:
+    """Whether a program is being exported for delays that all fit the band.
+
+    It then leaves out the other solvers, which would be two thirds of it.
+    """
+    recorder = active_recorder()
+    return recorder is not None and bool(
+        recorder.choose(("banded", evenly), lambda: banded_frames(operator, evenly) is True)
+    )
 
 
 def _iterative_solver(operator: LinkOperator, cg_steps: int | None) -> type[Solver]:
@@ -126,6 +137,8 @@ def _exact_solver(operator: LinkOperator) -> type[Solver] | None:
     if is_guarded(operator.grid) and _blocks_fit(operator):
         return BlockSolver
     # Behind a longer prefix, a frame's solver would depend on the other frames' delays.
-    if operator.grid.pad_length <= LONGEST_DELAY and banded_frames(operator, evenly=True) is True:
-        return EvenlyBandedSolver
+    if operator.grid.pad_length <= LONGEST_DELAY:
+        banded = banded_frames(operator, evenly=True)
+        if _examples_are_banded(operator, evenly=True) if isinstance(banded, Tensor) else banded:
+            return EvenlyBandedSolver
     return DenseSolver if operator.num_symbols <= _WIDEST_FRAME else None

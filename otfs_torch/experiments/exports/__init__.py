@@ -1,0 +1,1 @@
+"""Models and frames in forms that need none of this package."""

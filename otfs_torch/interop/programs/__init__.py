@@ -1,0 +1,1 @@
+"""Functions of tensors as `torch.export` programs: recorded, shortened, then put together."""
