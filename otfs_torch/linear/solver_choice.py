@@ -99,7 +99,8 @@ class SwitchingSolver(MatrixFreeSolver):
         exactly = functools.partial(self._solve_exactly, body, mean, variance)
         if is_recorded:
             estimate, precision = self._solve_but(skipped, body, mean, variance, start)
-            precision = precision.expand(-1, self.pool(estimate.real).shape[-1])
+            like = self.pool(estimate.real) if self.pools_rows else estimate
+            precision = precision.expand(like.shape)
             estimate, precision = replace_frames(skipped[:, 0], exactly, (estimate, precision), 1)
             return estimate, precision
         frames = skipped[:, 0].nonzero()[:, 0]
