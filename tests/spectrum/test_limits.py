@@ -1,3 +1,5 @@
+import math
+
 import lightning
 import pytest
 import torch
@@ -6,6 +8,7 @@ from run_cases import QUIET, finish, same_weights, start_ranks, write
 import otfs_torch as ot
 from otfs_torch.cli.main import main
 from otfs_torch.experiments import Autoencoder, benchmark, load_recipe, load_scenario, train
+from otfs_torch.experiments.training.limits import Limits
 from otfs_torch.experiments.transmitters import measure_transmitter
 
 SCENARIO = {
@@ -113,6 +116,20 @@ def test_limits_train_in_other_precisions(precision):
         measure_transmitter(module.link, module.scenario, 2000).papr99_db
         < measure_transmitter(limited().link, module.scenario, 2000).papr99_db - 0.2
     )
+
+
+def test_a_leakage_limit_counts_the_image_of_the_sending_mixer():
+    """The image of a band above the carrier falls below it, where nothing may be sent."""
+    mask = {"allowed": [[0, 45e3]], "out_of_band": [[-50e3, -10e3]]}
+    mixer = {"gain_db": 0, "phase_deg": [0, 2 * math.degrees(math.atan(0.1))]}
+    scenario = load_scenario({**SCENARIO, "mask": mask, "transmit_iq_imbalance": mixer})
+    link = ot.Link(scenario.grid, precoder=scenario.mask.plain_precoder(scenario.grid))
+    limits = Limits(scenario, {"out_of_band_db": -30}, 0)
+    expected = measure_transmitter(link, scenario, split="validation").out_of_band_db
+    assert limits.measure(link) == {"out_of_band_db": expected}
+    assert limits._estimates(link, (0,))["out_of_band_db"].item() == pytest.approx(expected, abs=1)
+    without = measure_transmitter(link, {**SCENARIO, "mask": mask}, 1).out_of_band_db
+    assert expected > without + 3
 
 
 def test_limits_that_make_no_sense_are_refused():

@@ -74,7 +74,7 @@ class Autoencoder(lightning.LightningModule):
         freeze: the dotted names of parts to leave as they are, such as `["detector.steps"]`.
         max_papr99_db: a limit on the 99th percentile of `spectrum.papr_db`.
         max_out_of_band_db: a limit on the share of the power in the mask's `out_of_band` bands,
-            behind the scenario's amplifier if it has one.
+            behind the scenario's sending mixer and amplifier if it has them.
         code: the channel code to train for. Frames then hold `system.num_bits` information bits.
         known_noise: with False, the link estimates the noise variance from its pilot.
         mixture: a `Mixture` or its settings, from which frames draw other conditions than `link`'s

@@ -13,6 +13,7 @@ from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.transmitters import (
     FINE_PADDING,
     draw_input,
+    hardest_transmitter,
     leakage_bands,
     measure_transmitter,
 )
@@ -94,7 +95,7 @@ class Limits(nn.Module):
 
     def measure(self, link: Link) -> dict[str, float]:
         """The limited figures, on the validation frames."""
-        is_exact = "papr99_db" not in self.limits and self.scenario.amplifier is None
+        is_exact = "papr99_db" not in self.limits and hardest_transmitter(self.scenario) is None
         frames = 1 if is_exact else _VALIDATION_FRAMES
         report = measure_transmitter(
             link, self.scenario, frames, seed=self.seed, split="validation"
@@ -148,10 +149,10 @@ class Limits(nn.Module):
         if "out_of_band_db" in self.limits:
             first = bits[: -(-_FRAMES_WITH_GRADIENT // antennas)]
             sent = link.transmit(first).flatten(0, -2) if channel is None else every
-            amplifier, rate = self.scenario.amplifier, link.grid.sample_rate
-            if amplifier is None:
+            transmitter, rate = hardest_transmitter(self.scenario), link.grid.sample_rate
+            if transmitter is None:
                 spectrum = periodogram(sent, rate, zero_padding=2)
             else:
-                spectrum = amplified_psd(sent, amplifier.hardest(), rate, zero_padding=FINE_PADDING)
+                spectrum = amplified_psd(sent, transmitter, rate, zero_padding=FINE_PADDING)
             figures["out_of_band_db"] = out_of_band_db(spectrum, self._bands)
         return figures
