@@ -5,15 +5,19 @@ import itertools
 import random
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
 
 from otfs_torch._checks import check_count, check_number, check_type, nearest
-from otfs_torch._config import Reader, describe
+from otfs_torch._config import Reader, describe, locate
 from otfs_torch.experiments.frames import generators
-from otfs_torch.experiments.scenarios import Scenario, snr_range
+from otfs_torch.experiments.run_files import named_files
+from otfs_torch.experiments.scenarios import Scenario
+from otfs_torch.experiments.sweeps.settings import snr_range
 from otfs_torch.experiments.sweeps.swept import plain_dotted, with_files_located
+from otfs_torch.interop.channel_files.measured import checked_digest
 
 _CHANGE_NO_FRAME = ("benchmark", "name", "description", "source")
 
@@ -49,6 +53,8 @@ class Mixture:
         choices: for each axis by name, its options.
         frames_per_draw: how many frames share one draw and run as one batch. Each still has its
             own channel, and its own SNR and hardware where those are ranges.
+        sha256: by path, the SHA-256 that a channel file of the options must have. Training fills
+            it in, so that a run cannot be resumed on a file that was edited.
         source: where it was read from, for error messages. It is not a setting.
 
     Example:
@@ -61,6 +67,7 @@ class Mixture:
 
     choices: Mapping[str, Any]
     frames_per_draw: int = 1
+    sha256: Mapping[str, str] | None = field(default=None, kw_only=True)
     source: str = field(default="", compare=False, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -82,8 +89,8 @@ class Mixture:
         return axes
 
     def constructor_arguments(self) -> dict[str, Any]:
-        """Records leave `source` out."""
-        return {"source": ...}
+        """Records leave `source` out, and `sha256` unless there are files."""
+        return {"source": ...} if self.sha256 else {"source": ..., "sha256": ...}
 
     def draw(self, count: int, seed: int, split: str, index: Sequence[int]) -> list[Combination]:
         """The options of `count` draws, which `seed`, `split` and `index` decide.
@@ -125,18 +132,25 @@ MixtureLike = Mixture | Mapping[str, Any]
 
 
 def read_mixture(mixture: MixtureLike | None, reader: Reader) -> Mixture | None:
-    """A mixture from its settings, with absolute paths to its channel files."""
-    if mixture is None or isinstance(mixture, Mixture):
-        return mixture
-    built = reader.build(Mixture, mixture, source=reader.source)
+    """A mixture from its settings, with the absolute paths and digests of its channel files."""
+    if mixture is None:
+        return None
+    if not isinstance(mixture, Mixture):
+        mixture = reader.build(Mixture, mixture, source=reader.source)
     choices = {
         name: [
             with_files_located(entry, reader.folder, "" if isinstance(entry, Mapping) else name)
             for entry in axis
         ]
-        for name, axis in built.choices.items()
+        for name, axis in mixture.choices.items()
     }
-    return dataclasses.replace(built, choices=choices)
+    located = dataclasses.replace(mixture, choices=choices)
+    stated = {locate(file, reader.folder): each for file, each in (mixture.sha256 or {}).items()}
+    digests = {
+        str(file): reader.at("sha256").call(checked_digest, file, stated.get(file))
+        for file in _channel_files(located)
+    }
+    return dataclasses.replace(located, sha256=digests or None)
 
 
 def changes_of(combination: Combination) -> dict[str, Any]:
@@ -152,6 +166,12 @@ def changes_of(combination: Combination) -> dict[str, Any]:
             }
             found[key] = value
     return found
+
+
+def _channel_files(mixture: Mixture) -> list[Path]:
+    """Those that exist. A missing one is reported with its option, when that is built."""
+    channels = [option.within(["channel"]) for options in mixture.axes for option in options]
+    return sorted({file for file in named_files(channels) if file.is_file()})
 
 
 def _axis(name: str, entries: Any, reader: Reader) -> tuple[Option, ...]:

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from otfs_torch._files import unless_locked
-from otfs_torch._yaml import dump_yaml, read_yaml
+from otfs_torch._yaml import dump_yaml, plain_key, read_yaml
 from otfs_torch.model_files import MODEL_FILE
 
 RECIPE_RECORD, SCENARIO_RECORD = "recipe.yaml", "scenario.yaml"
@@ -94,7 +94,7 @@ def named_files(settings: Any, key: str = "") -> Iterator[Path]:
     """The models and channel files that plain `settings` name."""
     if isinstance(settings, Mapping):
         for name, value in settings.items():
-            yield from named_files(value, str(name).rpartition(".")[2])
+            yield from named_files(value, plain_key(name).rpartition(".")[2])
     elif isinstance(settings, list):
         for value in settings:
             yield from named_files(value, key)

@@ -27,7 +27,14 @@ from otfs_torch.grid import Grid
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
-from otfs_torch.model_files import load_model, own_parts, saved_settings, takes_order
+from otfs_torch.model_files import (
+    load_model,
+    mark_as_mixed,
+    own_parts,
+    saved_settings,
+    takes_order,
+    trained_mixture,
+)
 from otfs_torch.modem.pilots import Pilot
 
 _MODEL_PARTS = ("constellation", "detector", "precoder", "estimator")
@@ -283,6 +290,7 @@ def _load(source: Any, scenario: Scenario, own: Mapping[str, Any], reader: Reade
 def _copy_shared_weights(model: Link, link: Link, reader: Reader) -> None:
     if isinstance(model.detector, NeuralDetector) and isinstance(link.detector, NeuralDetector):
         link.detector.needs_shared_variances = model.detector.needs_shared_variances
+        mark_as_mixed(link, trained_mixture(model))
     saved = model.state_dict()
     with torch.no_grad():
         for name, weight in link.state_dict().items():

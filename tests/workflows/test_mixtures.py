@@ -1,6 +1,7 @@
 import collections
 import copy
 import csv
+import hashlib
 import itertools
 import math
 import re
@@ -23,6 +24,7 @@ from otfs_torch.experiments import (
     load_scenario,
     train,
 )
+from otfs_torch.experiments.sweeps.building import build_systems
 from otfs_torch.experiments.training import mixed_trials
 from otfs_torch.experiments.training.checkpoints import Keeper
 from otfs_torch.model_files import trained_mixture
@@ -253,6 +255,38 @@ def test_a_channel_file_is_found_beside_the_recipe(tmp_path):
     assert second.changes["channel.file"] == str(tmp_path / "inner/y.csv")
 
 
+PROFILE = {"type": "ProfileFile", "file": "x.csv", "speed_kmh": 30}
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [
+        {"channel.file": ["x.csv"]},
+        {"a": [{"Channel": {"File": "x.csv"}}]},
+        {"a": [{"channel": {"type": "Uplink", "users": [{"channel": PROFILE}]}}]},
+    ],
+)
+def test_the_record_holds_the_digest_of_an_options_file(choices, tmp_path):
+    (tmp_path / "inner").mkdir()
+    (tmp_path / "inner/x.csv").write_bytes(b"abc")
+    path = write(tmp_path / "inner/r.yaml", mixed_recipe({"mixture.choices": choices}))
+    digests = {str(tmp_path / "inner/x.csv"): hashlib.sha256(b"abc").hexdigest()}
+    assert load_recipe(path).settings()["mixture"]["sha256"] == digests
+    assert "sha256" not in load_recipe(path, {"mixture.choices": CHOICES}).settings()["mixture"]
+
+
+def test_a_run_is_not_resumed_once_an_options_file_was_edited(capsys):
+    Path("x.csv").write_text("delay_ns,power_db\n0,0\n100,-3\n")
+    changes = {"mixture.choices": {"a": [{"channel": PROFILE}]}, "trainer.max_steps": 1}
+    argv = ["train", write("r.yaml", mixed_recipe(changes)), "--out", "r"]
+    assert main(argv) == 0
+    assert main([*argv, "--resume"]) == 0
+    Path("x.csv").write_text("delay_ns,power_db\n0,0\n100,-9\n")
+    for again in ([*argv, "--resume"], ["train", "--resume", "r"]):
+        assert main(again) == 2
+        assert "x.csv has changed" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("choices", "message"),
     [
@@ -433,6 +467,20 @@ def test_a_learned_distortion_names_its_amplifier_only_if_there_was_one(backoffs
     for each in (detector, ot.load_model("m.safetensors").detector):
         behind = each.distortion.trained_behind
         assert behind["backoff_db"] == 5 if is_one else behind is None
+
+
+@pytest.mark.parametrize(("other", "warns"), [(None, False), ({"backoff_db": 6}, True)])
+def test_a_distortion_that_was_trained_without_an_amplifier_too_draws_no_warning(other, warns):
+    detector = ot.NeuralDetector(2, distortion=ot.LearnedDistortion())
+    options = [{"amplifier": {"backoff_db": 3}}, {"amplifier": other}]
+    autoencoder = module({"hardware": options}, parts={"detector": detector})
+    autoencoder.on_fit_start()
+    ot.save_model(autoencoder.link, "m.safetensors")
+    anew = {"type": "neural", "iterations": 2, "distortion": "learned"}
+    for changes in ({}, {"detector": anew}):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            build_systems(autoencoder.scenario, {"m": {"model": "m.safetensors", **changes}})
+        assert any("undoes an amplifier" in str(each.message) for each in caught) == warns
 
 
 def test_a_model_of_several_orders_takes_the_scenarios_order_and_waveform(finished):

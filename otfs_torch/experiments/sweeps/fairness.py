@@ -18,7 +18,9 @@ from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.transmitters import sent_frames
 from otfs_torch.grid import Grid
+from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.link import Link
+from otfs_torch.model_files import trained_mixture
 from otfs_torch.spectrum.leakage import bin_powers
 
 _SAMPLES_TO_PROBE = 2**15
@@ -38,7 +40,7 @@ def warn_of_system(name: str, system: System, scenario: Scenario, chose_pilot: b
         warn(f"{name!r} has no pilot and gets the true channel, which {scenario.name} withholds")
     distortion = getattr(link.detector, "distortion", None)
     learned = getattr(distortion, "trained_behind", None)
-    if scenario.amplifier is None and distortion is not None:
+    if scenario.amplifier is None and distortion is not None and not _saw_linear_frames(link):
         warn(f"{name!r} undoes an amplifier's distortion, and {scenario.name} has no amplifier")
     elif learned and learned != describe(scenario.amplifier):
         warn(f"{name!r} was trained behind another amplifier, {learned}")
@@ -96,6 +98,12 @@ def warn_of_pilot(name: str, link: Link, padded: Scenario) -> None:
             f"for {name!r}, Doppler shifts reach {doppler:.3g} of its bins and pass its pilot's "
             f"max_doppler={own.max_doppler:g}"
         )
+
+
+def _saw_linear_frames(link: Link) -> bool:
+    """Whether the link's distortion model was trained on frames without an amplifier too."""
+    is_learned = isinstance(getattr(link.detector, "distortion", None), LearnedDistortion)
+    return is_learned and None in trained_mixture(link).get("amplifiers", ())
 
 
 def _warn_of_floors(scenario: Scenario, links: list[Link]) -> None:

@@ -66,7 +66,7 @@ def with_files_located(values: Any, folder: Path, key: str = "") -> Any:
         return {k: with_files_located(v, folder, f"{key}.{k}") for k, v in values.items()}
     if isinstance(values, list):
         return [with_files_located(value, folder, key) for value in values]
-    is_file = isinstance(values, str) and _names_channel_file(key.removeprefix("."))
+    is_file = isinstance(values, (str, os.PathLike)) and _names_channel_file(key.removeprefix("."))
     return str(locate(values, folder)) if is_file else values
 
 
@@ -152,8 +152,8 @@ def is_number(value: Any) -> bool:
 
 
 def _names_channel_file(key: str) -> bool:
-    """The scenario's, or that of one of its users."""
-    return bool(re.fullmatch(r"channel\.(users\.\d+\.channel\.)?file", plain_dotted(key)))
+    """The scenario's, or that of one of its users, who have no number inside their list."""
+    return bool(re.fullmatch(r"channel\.(users\.(\d+\.)?channel\.)?file", plain_dotted(key)))
 
 
 def _comparable(key: str) -> str:

@@ -107,11 +107,12 @@ def _read(reader: Reader, settings: Mapping[str, Any], overrides: Mapping[str, A
 
 
 def _fields(recipe: Recipe | Mixture) -> dict[str, Any]:
-    """A mixture is given by its own fields, and is left out if there is none."""
+    """A mixture is given by its own fields. What is unused is left out."""
     names = (item.name for item in dataclasses.fields(recipe) if item.compare)
     found = {name: getattr(recipe, name) for name in names}
-    mixture = found.pop("mixture", None)
-    return found if mixture is None else {**found, "mixture": _fields(mixture)}
+    if found.get("mixture") is not None:
+        found["mixture"] = _fields(found["mixture"])
+    return {name: value for name, value in found.items() if value is not None}
 
 
 def _scenario(value: Any, overrides: Mapping[str, Any], reader: Reader) -> Scenario:
