@@ -6,7 +6,7 @@ import importlib
 import os
 import types
 import typing
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -108,7 +108,7 @@ class Reader:
         for key, value in self._mapping(settings).items():
             name = key if key in parameters else plain_key(key)
             if name not in parameters and not takes_any_key(make):
-                raise self.at(key).error(f"unknown key; {nearest(key, parameters)}")
+                raise self.at(key).error(f"unknown key; {self._hint(key, parameters, settings)}")
             if name in seen:
                 raise self.at(key).error("this key is given twice")
             seen.add(name)
@@ -164,6 +164,15 @@ class Reader:
         raise self.error(
             f"unknown type {name!r}; did you mean {best!r}? (choices: {', '.join(classes)})"
         )
+
+    def _hint(self, key: Any, known: Iterable[str], settings: Mapping[str, Any]) -> str:
+        """The unknown `key` may belong to a section further in, such as each user's channel."""
+        sections = {name: value for name, value in settings.items() if name != key}
+        places = list(_places_of(plain_key(key), sections, self))
+        if not places:
+            return nearest(key, known)
+        others = f" (each of {len(places)} sections has its own)" if len(places) > 1 else ""
+        return f"did you mean {places[0]!r}?{others}"
 
     def _own_part(self, name: str, settings: dict[str, Any]) -> Any:
         found = self._import(name)
@@ -275,6 +284,16 @@ def locate(path: str | os.PathLike[str], folder: Path) -> Path:
     return (
         typed if typed.exists() and not (folder / typed).exists() else folder / typed
     ).absolute()
+
+
+def _places_of(name: str, settings: Any, reader: Reader) -> Iterator[str]:
+    """The dotted keys inside `settings` that end in `name`."""
+    entries = dict(enumerate(settings)) if isinstance(settings, list) else settings
+    for key, inner in entries.items() if isinstance(entries, Mapping) else ():
+        if plain_key(key) == name:
+            yield reader.at(key).key
+        if isinstance(inner, (list, Mapping)):
+            yield from _places_of(name, inner, reader.at(key))
 
 
 def _spells_none(value: Any, options: tuple[Any, ...]) -> bool:

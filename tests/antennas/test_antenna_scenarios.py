@@ -85,6 +85,9 @@ def test_a_complex_correlation_survives_the_record_and_reaches_the_draws():
         ({**ARRAY, "correlation": {"rx": [[1, 0], [0, 1]]}}, r"\[3, 3\].*\[2, 2\]"),
         ({**UPLINK, "num_tx": 3}, "num_tx is 3, and the uplink has 2 users"),
         ({**UPLINK, "channel.users.2.power_db": 1}, "channel.users has 2 entries"),
+        ({**UPLINK, "channel.max-doppler": 1}, r"mean 'channel.users.0.channel.max_doppler'.* 2 "),
+        ({**UPLINK, "channel.power_db": 1}, r"did you mean 'channel.users.1.power_db'\?$"),
+        ({**UPLINK, "channel.user": USERS}, "did you mean 'users'"),
     ],
 )
 def test_bad_antennas_are_refused_by_name(changes, message):
