@@ -12,7 +12,13 @@ from typing import Any
 from otfs_torch._config import Reader
 from otfs_torch._config.describing import with_saved_arguments
 from otfs_torch.cli.options import new_parser, parse_detector
-from otfs_torch.cli.transmit import add_frame_options, frame_options, model_files, protect_inputs
+from otfs_torch.cli.transmit import (
+    add_frame_options,
+    frame_options,
+    model_files,
+    protect_inputs,
+    warn_of_antennas,
+)
 from otfs_torch.detectors.base import Detector
 from otfs_torch.interop import FrameFormat, ReceiveError, receive_file
 from otfs_torch.interop.recordings.receiving import output_files
@@ -93,6 +99,7 @@ def _receiver_parts(args: argparse.Namespace) -> dict[str, Any]:
         return parts
     # A detector of the user's own receives the model's weights, and any other replaces its own.
     model = load_model(args.model, **(parts if saved else {}))
+    warn_of_antennas(model)
     return {"detector": model.detector, "constellation": model.constellation} | parts
 
 

@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from otfs_torch._checks import warn
 from otfs_torch._files import find_file, prepare_output
 from otfs_torch.cli.options import new_parser
 from otfs_torch.interop import FrameFormat, transmit_file
 from otfs_torch.interop.recordings.sigmf_files import file_pair
+from otfs_torch.link import Link
 from otfs_torch.model_files import load_transmitter
 
 _DESCRIPTION = """Write a file's bytes as OTFS frames with a preamble, a pilot and checksums.
@@ -37,7 +39,11 @@ def main(argv: Sequence[str]) -> int:
     add_frame_options(parser)
     args = parser.parse_args(argv)
     frame = FrameFormat(**frame_options(args))
-    constellation = None if args.model is None else load_transmitter(args.model).constellation
+    constellation = None
+    if args.model is not None:
+        model = load_transmitter(args.model)
+        warn_of_antennas(model)
+        constellation = model.constellation
     if constellation is not None and args.order not in (None, constellation.order):
         raise ValueError(f"--order is {args.order}, and the model has {constellation.order} points")
     meta, data = file_pair(args.out)
@@ -69,6 +75,14 @@ def add_frame_options(parser: argparse.ArgumentParser) -> None:
 
 def frame_options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name in _FRAME_HELP if (value := getattr(args, name)) is not None}
+
+
+def warn_of_antennas(model: Link) -> None:
+    if max(model.num_tx or 1, model.num_rx or 1) > 1:
+        warn(
+            f"the model has num_tx={model.num_tx} and num_rx={model.num_rx}, and a recording has "
+            "one antenna at each end, so its parts are used on a link that they were not made for"
+        )
 
 
 def model_files(args: argparse.Namespace) -> list[Path]:

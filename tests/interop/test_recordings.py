@@ -210,6 +210,16 @@ def test_a_model_brings_its_constellation(tmp_path):
     assert (tmp_path / "a.bin").read_bytes() == (tmp_path / "b.bin").read_bytes() == b"short"
 
 
+@pytest.mark.parametrize(("num_tx", "num_rx", "warns"), [(2, 1, True), (1, 2, True), (1, 1, False)])
+def test_a_model_with_antennas_draws_a_warning(tmp_path, capsys, num_tx, num_rx, warns):
+    ot.save_model(ot.Link(ot.Grid(8, 8), num_tx=num_tx, num_rx=num_rx), "m.safetensors")
+    (tmp_path / "in.bin").write_bytes(b"short")
+    for argv in (["transmit", "in.bin", "--out", "tx"], ["receive", "tx", "--out", "out.bin"]):
+        assert main([*argv, "--model", "m.safetensors"]) == 0
+        assert (f"num_tx={num_tx} and num_rx={num_rx}" in capsys.readouterr().err) == warns
+    assert (tmp_path / "out.bin").read_bytes() == b"short"
+
+
 def test_nothing_is_overwritten_unasked(tmp_path):
     samples = sent(tmp_path, b"short")
     (tmp_path / "out.bin").write_bytes(b"mine")
