@@ -152,7 +152,7 @@ def test_the_blind_model_is_told_nothing_and_beats_the_papers_link_that_is_told_
 
 
 def test_the_blind_amplifier_model_loses_fewer_blocks_than_one_that_ignores_the_distortion():
-    pytest.importorskip("sionna.phy")
+    pytest.importorskip("sionna")
     results = run("blind-amplifier-64x16", 20, 32, "distortion as noise", "neural")
     ours, theirs = (results.point(name, 20) for name in ("neural", "distortion as noise"))
     assert ours.frame_errors < 0.6 * theirs.frame_errors

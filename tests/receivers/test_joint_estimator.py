@@ -211,7 +211,7 @@ def test_a_prior_reaches_the_first_estimate():
 
 @torch.no_grad()
 def test_a_decoders_feedback_reaches_the_estimator():
-    pytest.importorskip("sionna.phy")
+    pytest.importorskip("sionna")  # Importing `sionna.phy` here would reseed torch at random.
     link = masked(detector=ot.EPDetector(1), estimator=Keeping())
     coded = CodedLink(link, LDPCCode(0.25, rounds=1))
     bits, paths = torch.randint(2, (16, coded.num_bits)), PATHS.sample(GRID, 16)
