@@ -28,10 +28,11 @@ from otfs_torch.experiments.metrics import (
     SymbolErrorRate,
 )
 from otfs_torch.experiments.mixtures import Mixture
-from otfs_torch.experiments.scenarios import Scenario, Sweep, load_scenario
+from otfs_torch.experiments.scenarios import Scenario, load_scenario
 from otfs_torch.experiments.sweeps.benchmarking import benchmark
 from otfs_torch.experiments.sweeps.conditions import CalibrationWarning
 from otfs_torch.experiments.sweeps.results import Point, Results, load_results
+from otfs_torch.experiments.sweeps.settings import Sweep
 from otfs_torch.experiments.systems import System
 from otfs_torch.experiments.training.autoencoder import Autoencoder
 from otfs_torch.experiments.training.recipes import Recipe, load_recipe

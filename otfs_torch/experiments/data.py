@@ -10,7 +10,8 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from otfs_torch._checks import check_choice, check_count
 from otfs_torch.channel.models import SPLITS
 from otfs_torch.experiments.frames import Frames
-from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario, snr_range
+from otfs_torch.experiments.scenarios import ScenarioLike, load_scenario
+from otfs_torch.experiments.sweeps.settings import snr_range
 
 if TYPE_CHECKING:
     ScenarioArgument = ScenarioLike

@@ -32,10 +32,7 @@ from otfs_torch.experiments.antennas import (
 from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.hardware import NUM_STREAMS, Hardware
 from otfs_torch.experiments.masks import Mask
-from otfs_torch.experiments.sweeps.settings import TARGET_FER as TARGET_FER
-from otfs_torch.experiments.sweeps.settings import Sweep as Sweep
-from otfs_torch.experiments.sweeps.settings import check_fer as check_fer
-from otfs_torch.experiments.sweeps.settings import snr_range as snr_range
+from otfs_torch.experiments.sweeps.settings import Sweep, snr_range
 from otfs_torch.experiments.sweeps.swept import (
     with_files_located,
     without_keys,

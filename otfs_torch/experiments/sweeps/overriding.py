@@ -13,9 +13,10 @@ from otfs_torch._config import Reader, describe
 from otfs_torch._config.describing import names_own_class
 from otfs_torch._yaml import overridden
 from otfs_torch.experiments.runs import seeded
-from otfs_torch.experiments.scenarios import Scenario, Sweep, anchored, check_same_order
+from otfs_torch.experiments.scenarios import Scenario, anchored, check_same_order
 from otfs_torch.experiments.sweeps import swept
 from otfs_torch.experiments.sweeps.building import SystemLike
+from otfs_torch.experiments.sweeps.settings import Sweep
 from otfs_torch.experiments.systems import System, build_system
 from otfs_torch.link import Link
 

@@ -1,7 +1,8 @@
 """The stopping rule, and the rounds of frames after which it is checked."""
 
-from otfs_torch.experiments.scenarios import Scenario, Sweep
+from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.points import Point
+from otfs_torch.experiments.sweeps.settings import Sweep
 
 # Frames are seeded in blocks and counted in rounds. Both depend on the grid and the antennas alone,
 # so neither the batch size nor the number of workers or processes can change a result.
