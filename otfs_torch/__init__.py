@@ -22,6 +22,7 @@ from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.response import to_taps
 from otfs_torch.channel.response_base import Response
 from otfs_torch.channel.uplink import Uplink, User
+from otfs_torch.detectors.adaptive import AdaptiveEPDetector
 from otfs_torch.detectors.base import Detector
 from otfs_torch.detectors.distortion import BussgangDistortion, Distortion, KnownDistortion
 from otfs_torch.detectors.ep import EPDetector
@@ -37,6 +38,7 @@ from otfs_torch.estimation.joint import JointEstimator
 from otfs_torch.estimation.pilot_model import PilotModel
 from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator, PilotReception
 from otfs_torch.grid import Grid
+from otfs_torch.learned.adaptive import AdaptiveNeuralDetector
 from otfs_torch.learned.cnn import CNNDetector
 from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.learned.estimator import NeuralEstimator
@@ -89,6 +91,8 @@ __all__ = [
     "QAM",
     "SFFT",
     "BodyTaps",
+    "AdaptiveEPDetector",
+    "AdaptiveNeuralDetector",
     "BussgangDistortion",
     "CNNDetector",
     "CarrierOffset",

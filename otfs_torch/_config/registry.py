@@ -27,6 +27,8 @@ FAMILIES: dict[type, tuple[str, ...]] = {
     ),
     Constellation: ("APSK", "BPSK", "CustomConstellation", "PSK", "QAM", "TrainableConstellation"),
     Detector: (
+        "AdaptiveEPDetector",
+        "AdaptiveNeuralDetector",
         "CNNDetector",
         "EPDetector",
         "EPLoop",

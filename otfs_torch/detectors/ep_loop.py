@@ -64,6 +64,14 @@ class EPState:
         self.first: Evidence
         self.evidence: Evidence
 
+    @property
+    def leverage(self) -> Tensor | None:
+        """That of the channel's estimate on a cell, `[B]`, if the estimator has fitted the data."""
+        reception = _reception_of(self)
+        if reception is None or reception.estimate is None or reception.estimate.leverage is None:
+            return None
+        return reception.per_frame(reception.estimate.leverage)
+
 
 class EPLoop(EqualizingDetector):
     """Expectation propagation as steps to override: the base of `EPDetector` and `NeuralDetector`.
@@ -190,7 +198,7 @@ class EPLoop(EqualizingDetector):
         linear = self._linear_step(
             state.equalizer, state.body, state.mean, state.variance, start, self._expected(state)
         )
-        if (leverage := _leverage(state)) is not None:
+        if (leverage := state.leverage) is not None:
             linear = linear.without_leverage(leverage, state.mean)
             self._measure_noise(state, linear, leverage)
         state.evidence = state.linear = linear
@@ -244,7 +252,7 @@ class EPLoop(EqualizingDetector):
         return self._calibrated(self._demapped(state), state)
 
     def _demapped(self, state: EPState) -> Tensor:
-        evidence, leverage = state.evidence, _leverage(state)
+        evidence, leverage = state.evidence, state.leverage
         if leverage is not None:
             posterior = evidence.posterior(state.constellation, state.prior)
             evidence = evidence.unless_lost(state.constellation, state.prior, leverage)
@@ -269,13 +277,6 @@ class EPLoop(EqualizingDetector):
 
     def extra_repr(self) -> str:
         return f"iterations={self.iterations}, damping={self.damping:g}"
-
-
-def _leverage(state: EPState) -> Tensor | None:
-    reception = _reception_of(state)
-    if reception is None or reception.estimate is None or reception.estimate.leverage is None:
-        return None
-    return reception.per_frame(reception.estimate.leverage)
 
 
 def _at_several_antennas(state: EPState) -> AntennaReception | None:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from otfs_torch._tensors import affine, constants, inner
 from otfs_torch.estimation.channel_priors import ChannelPrior, Likelihood, RayPrior
+from otfs_torch.estimation.estimates import ChannelEstimate
 from otfs_torch.estimation.joint import JointEstimate, JointEstimator
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
+from otfs_torch.estimation.reception import PilotReception
 from otfs_torch.learned.correction import Correction, check_width, factor, log_feature
 from otfs_torch.modem.constellations import SoftSymbols
 

@@ -9,14 +9,21 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_count, check_number, check_type, is_traced, warn
-from otfs_torch._tensors import clamped
 from otfs_torch.detectors.distortion import Distortion
 from otfs_torch.detectors.ep_loop import DEFAULT_DAMPING, EPLoop, EPState
 from otfs_torch.estimation.reception import ChannelEstimate, EstimatedOperator
 from otfs_torch.learned.correction import Packed, check_width
 from otfs_torch.learned.graph import PairGraph, exact_edges, shared_edges
 from otfs_torch.learned.refiner import ChannelRefiner
-from otfs_torch.learned.steps import Factors, StepNetworks, progress, step_features
+from otfs_torch.learned.steps import (
+    MOST_ITERATIONS,
+    Factors,
+    StepNetworks,
+    denoised,
+    learned_prior,
+    progress,
+    step_features,
+)
 from otfs_torch.learned.streams import StreamNetworks
 from otfs_torch.linear.dense_solver import DenseSolver
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
@@ -24,12 +31,8 @@ from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.linear.solver_choice import choose_solver
 from otfs_torch.modem.constellations import Constellation, SoftSymbols, bit_llrs, moments
 
-# These refuse a mistyped setting before its memory is allocated.
+# Refuses a mistyped setting before its memory is allocated.
 _MOST_NEIGHBOURS = 4096
-_MOST_ITERATIONS = 1000
-# Left free, training drives the rows' variances apart, for hardly fewer errors and half as many
-# conjugate-gradient steps again. Stored models depend on it.
-_MOST_ROW_DAMPING = 0.9
 
 
 @dataclass(eq=False)
@@ -125,7 +128,7 @@ class NeuralDetector(EPLoop):
         pair_streams: bool = True,
         learn_streams: bool = False,
     ) -> None:
-        check_number("iterations", check_count("iterations", iterations), maximum=_MOST_ITERATIONS)
+        check_number("iterations", check_count("iterations", iterations), maximum=MOST_ITERATIONS)
         super().__init__(
             iterations,
             damping,
@@ -249,10 +252,7 @@ class NeuralDetector(EPLoop):
         if (state.steps is None and streams is None) or state.posterior is None:
             super().pass_on(state)
             return
-        evidence, (mean, variance) = state.evidence, state.posterior
-        variance, slope = state.equalizer.pool(variance), evidence.in_units(variance)
-        rows = state.equalizer.solver.pools_rows
-        most = max(self.damping, _MOST_ROW_DAMPING) if rows else 1
+        (variance, slope), rows = denoised(state), state.equalizer.solver.pools_rows
         features = self._features(state, state.posterior, progress(variance, state.variance))
         found = []
         if state.steps is not None:
@@ -260,12 +260,7 @@ class NeuralDetector(EPLoop):
         if streams is not None and state.pairs is not None:
             found.append(streams.update(state.pairs, features, slope, state.step))
         learned = found[0] if len(found) == 1 else Factors(*map(torch.mul, *found))
-        damping = (
-            self.damping * learned.mean_damping,
-            clamped(self.damping * learned.variance_damping, high=most),
-        )
-        before, variance = (state.mean, state.variance), variance * learned.variance
-        after = evidence.next_prior(before, mean, variance, slope * learned.slope, damping)
+        after = learned_prior(state, variance, slope, learned, self.damping)
         (state.mean, state.variance), state.trust = after, learned.trust
 
     def llrs(self, state: EPState) -> Tensor:

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 
 from otfs_torch._tensors import cholesky_factor, matmul, power
 from otfs_torch.channel.descriptions import LowRankTaps
+from otfs_torch.estimation.estimates import ChannelEstimate
 from otfs_torch.estimation.estimators import fitted_prior
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
+from otfs_torch.estimation.reception import PilotReception
 from otfs_torch.estimation.sparse_doppler import evidence_by_delay, ray_coefficients
 from otfs_torch.learned.correction import Correction, factor, log_feature, magnitude
 from otfs_torch.modem.constellations import SoftSymbols

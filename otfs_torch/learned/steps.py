@@ -6,8 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._tensors import affine, clamped
+from otfs_torch.detectors.ep_loop import EPState
 from otfs_torch.detectors.ep_messages import Evidence
 from otfs_torch.learned.correction import Correction, Packed, factor, log_feature
+
+# Refuses a mistyped count before its weights are allocated.
+MOST_ITERATIONS = 1000
+# Left free, training drives the rows' variances apart, for hardly fewer errors and half as many
+# conjugate-gradient steps again. Stored models depend on it.
+_MOST_ROW_DAMPING = 0.9
 
 
 class Factors(NamedTuple):
@@ -18,6 +25,23 @@ class Factors(NamedTuple):
     mean_damping: Tensor
     variance_damping: Tensor
     trust: Tensor
+
+
+def denoised(state: EPState) -> tuple[Tensor, Tensor]:
+    """The denoiser's variance and its mean derivative, both pooled."""
+    assert state.posterior is not None
+    return state.equalizer.pool(state.posterior[1]), state.evidence.in_units(state.posterior[1])
+
+
+def learned_prior(
+    state: EPState, variance: Tensor, slope: Tensor, learned: Factors, damping: float
+) -> tuple[Tensor, Tensor]:
+    """EP's next prior with `learned` factors, from what `denoised` gives."""
+    assert state.posterior is not None
+    most = max(damping, _MOST_ROW_DAMPING) if state.equalizer.solver.pools_rows else 1
+    weights = damping * learned.mean_damping, clamped(damping * learned.variance_damping, high=most)
+    before, after = (state.mean, state.variance), (state.posterior[0], variance * learned.variance)
+    return state.evidence.next_prior(before, *after, slope * learned.slope, weights)
 
 
 def step_features(

@@ -1,0 +1,1 @@
+"""Estimates of a frame's hardware, which `AdaptiveEPDetector` improves between its steps."""
