@@ -164,6 +164,17 @@ def outer_tones(coarse: Tensor, fine: Tensor, length: int) -> Tensor:
     return (coarse.unsqueeze(-1) * fine.unsqueeze(-2)).flatten(-2)[..., :length]
 
 
+def smooth_gains(terms: Tensor, size: int) -> Tensor:
+    """complex128 `[..., size]`, whose logarithm is a cosine series with the `terms` `[..., n, 2]`.
+
+    Term k is divided by k, so that a step of an optimiser is a smooth change.
+    """
+    position = (torch.arange(size, dtype=torch.float64, device=terms.device) + 0.5) / size
+    order = torch.arange(1, terms.shape[-2] + 1, dtype=torch.float64, device=terms.device)
+    basis = torch.cos(math.pi * position.unsqueeze(-1) * order) / order
+    return from_pairs(basis @ terms.double(), torch.float64).exp()
+
+
 def fft(values: Tensor, dim: int = -1) -> Tensor:
     """The unitary DFT. An empty batch, which MKL rejects, passes through."""
     return torch.fft.fft(values, dim=dim, norm="ortho") if values.numel() else values
@@ -172,6 +183,11 @@ def fft(values: Tensor, dim: int = -1) -> Tensor:
 def ifft(values: Tensor, dim: int = -1) -> Tensor:
     """The inverse of `fft`."""
     return torch.fft.ifft(values, dim=dim, norm="ortho") if values.numel() else values
+
+
+def fast_fft_size(length: int) -> int:
+    """The smallest FFT size of at least `length` that is a power of 2 times 1, 3, 5 or 9."""
+    return min(odd << max(0, (-(-length // odd) - 1).bit_length()) for odd in (1, 3, 5, 9))
 
 
 def scatter(values: Tensor, index: Tensor, size: int) -> Tensor:

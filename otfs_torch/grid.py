@@ -82,10 +82,15 @@ class Grid:
         return self.num_delay + (self.pad_length if self.padding == "cp" else 0)
 
     @property
+    def doppler_period(self) -> int:
+        """N·Ms, the samples in which a Doppler shift of one bin makes one cycle."""
+        return self.num_doppler * self.symbol_period
+
+    @property
     def num_samples(self) -> int:
         """T, the length of a waveform, prefixes included."""
         frame_prefix = self.pad_length if self.padding == "rcp" else 0
-        return self.num_doppler * self.symbol_period + frame_prefix
+        return self.doppler_period + frame_prefix
 
     @property
     def sample_rate(self) -> float:
@@ -95,4 +100,4 @@ class Grid:
     @property
     def doppler_resolution(self) -> float:
         """The width of one Doppler bin, in Hz."""
-        return self.sample_rate / (self.num_doppler * self.symbol_period)
+        return self.sample_rate / self.doppler_period

@@ -25,10 +25,10 @@ from otfs_torch.channel.response import build_response
 from otfs_torch.detectors.ep import EPDetector
 from otfs_torch.detectors.ep_loop import EPLoop
 from otfs_torch.estimation.antenna_reception import AntennaReception
-from otfs_torch.estimation.estimates import unscaled
+from otfs_torch.estimation.estimates import ChannelEstimate, unscaled
 from otfs_torch.estimation.estimators import ChannelEstimator
 from otfs_torch.estimation.pilot_model import PilotModel
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
+from otfs_torch.estimation.reception import PilotReception
 from otfs_torch.grid import Grid
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.link_parts import check_parts, checked_antennas, default_estimator

@@ -191,7 +191,7 @@ class FadingChannel(ChannelModel):
             ray[:, 0, 0], gain[..., 0] = draws.rays(gain[:, 0, 0]), 0
             gain = torch.cat([gain, ray], 1)
             share = torch.cat([share, draws.constant([_LINE_OF_SIGHT_DOPPLER])])
-        frequency = self._dopplers(share, grid, draws) / (grid.num_doppler * grid.symbol_period)
+        frequency = self._dopplers(share, grid, draws) / grid.doppler_period
         first, onto_lags = self._onto_lags(grid, draws)
         weights = matmul(gain, onto_lags.to(dtype))
         if shared is not None:

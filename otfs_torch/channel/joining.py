@@ -58,7 +58,7 @@ def on_shared_tones(
     if delay.is_floating_point():
         lags, shape = sinc_taps(delay, paths.roll_off)
         first, latest = first - SINC_EARLY_TAPS, latest + SINC_LATE_TAPS
-    period, start = grid.num_doppler * grid.symbol_period, -grid.prefix_length
+    period, start = grid.doppler_period, -grid.prefix_length
     shared = SharedTones((-fastest / period, fastest / period), (start, start + grid.num_samples))
     dtype, width = complex_dtype(paths.gain.dtype), max(latest, first) - first + 1
     rows = paths.batch_shape.numel() * (shared.count + delay.shape[-1])

@@ -56,7 +56,7 @@ def exceeds_doppler(channel: Channel, grid: Grid, fastest: float) -> bool:
     if isinstance(channel, Paths):
         return bool(((channel.doppler.abs() > fastest) & (channel.gain != 0)).any())
     now, later = _probe(channel, 0), _probe(channel, 1)
-    cycles = min(0.5, fastest / (grid.num_doppler * grid.symbol_period))
+    cycles = min(0.5, fastest / grid.doppler_period)
     largest_change = (2 * math.sin(math.pi * cycles)) ** 2
     return bool(power(later - now).sum() > (1 + _NOTABLE_SHARE) * largest_change * power(now).sum())
 

@@ -30,7 +30,7 @@ def kept_share(powers: Tensor, delay: Tensor, roll_off: float = 0.0) -> Tensor:
 def coherent_power(paths: Paths, grid: Grid) -> Tensor:
     """`mean_i Σ_j |taps[i,j]|²` as `[R]`, for paths `[R, P]` whose gains keep their phases."""
     gain, delay = paths.gain.to(torch.complex128), paths.delay
-    frequency = paths.doppler.double() / (grid.num_doppler * grid.symbol_period)
+    frequency = paths.doppler.double() / grid.doppler_period
     whole = delay.unsqueeze(-1), torch.ones_like(frequency).unsqueeze(-1)
     lags, shape = sinc_taps(delay, paths.roll_off) if delay.is_floating_point() else whole
     # Only the lags that a channel uses get a slot, however far apart they are.

@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_memory, is_readable
-from otfs_torch._tensors import matmul, outer_tones, phasor, power, take_frames, tone_factors
+from otfs_torch._tensors import (
+    fast_fft_size,
+    matmul,
+    outer_tones,
+    phasor,
+    power,
+    take_frames,
+    tone_factors,
+)
 from otfs_torch.channel.descriptions import LowRankTaps, Paths, Taps
 from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 from otfs_torch.channel.mimo_response import MIMOResponse
@@ -82,7 +90,7 @@ class FilterBankResponse(Response):
 
     def __init__(self, weights: Tensor, lags: Tensor, basis: Tensor, reach: int) -> None:
         self._weights, self._lags, self._basis, self._reach = weights, lags, basis, reach
-        self._size = _smooth_size(basis.shape[-1] + reach)
+        self._size = fast_fft_size(basis.shape[-1] + reach)
         self._filters = transfer_function(weights, lags, self._size)
 
     def forward(self, waveform: Tensor) -> Tensor:
@@ -233,7 +241,7 @@ def _paths_response(
         len(doppler) * count * length * dtype.itemsize,
         "use a smaller batch",
     )
-    frequency = doppler.to(torch.float64) / (grid.num_doppler * grid.symbol_period)
+    frequency = doppler.to(torch.float64) / grid.doppler_period
     ramps = tone_factors(frequency, -grid.prefix_length, length, dtype)
     weights = (_scaled(gain, scale, dtype) * phasor(-frequency * delay, dtype)).unsqueeze(-1)
     if delay.is_floating_point():
@@ -292,8 +300,3 @@ def _selected(longest_delay: int | Tensor | None, frames: Tensor) -> int | Tenso
     if isinstance(longest_delay, Tensor):
         return take_frames(longest_delay, frames)
     return longest_delay
-
-
-def _smooth_size(length: int) -> int:
-    """The smallest FFT size of at least `length` that is a power of 2 times 1, 3, 5 or 9."""
-    return min(odd << max(0, (-(-length // odd) - 1).bit_length()) for odd in (1, 3, 5, 9))

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from otfs_torch._tensors import clamped, power, scatter
 from otfs_torch.channel.mimo import AnyChannel, MIMOChannel
-from otfs_torch.estimation.estimates import mean_power, reshaped
+from otfs_torch.estimation.estimates import ChannelEstimate, mean_power, reshaped
 from otfs_torch.estimation.pilot_model import PilotModel
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception, Unknowns
+from otfs_torch.estimation.reception import PilotReception, Unknowns
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.antennas import AntennaLayout
 from otfs_torch.modem.constellations import SoftSymbols

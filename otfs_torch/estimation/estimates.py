@@ -1,4 +1,4 @@
-"""What a receiver does with an estimated channel, in whichever form its estimator returns it."""
+"""A channel estimate, and what a receiver does with its channel in any of the three forms."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -12,6 +12,26 @@ from otfs_torch.channel.mimo import AnyChannel, MIMOChannel, pairs_of
 
 # The tensor that scales each form, and how many axes follow the batch.
 _GAINS = {Paths: ("gain", 1), Taps: ("taps", 2), LowRankTaps: ("weights", 2)}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ChannelEstimate:
+    """What an estimator found.
+
+    Attributes:
+        channel: usable wherever a true channel is. Ours are `LowRankTaps`; yours may be any form.
+            With antennas, `Link.estimate_channel` gives a `MIMOChannel` of it.
+        error_var: `[...]`, the expected `Σ_j |ĝ[t,j] − g[t,j]|²`, averaged over time. The detector
+            counts it as noise. It is summed over streams, and averaged over receive antennas.
+        noise_var: `[...]`, as given or as estimated.
+        leverage: `[...]` or None, the share of a data cell's own noise that the estimate has
+            absorbed. An `EPLoop` puts it back, or the estimate would confirm the data that made it.
+    """
+
+    channel: LowRankTaps
+    error_var: Tensor
+    noise_var: Tensor
+    leverage: Tensor | None = None
 
 
 def reshaped(channel: Channel, batch: Sequence[int]) -> Channel:

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from otfs_torch._checks import check_number, check_steps, check_type
 from otfs_torch._tensors import matmul, phasor, power, tones
 from otfs_torch.channel.descriptions import LowRankTaps
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
+from otfs_torch.estimation.estimates import ChannelEstimate
+from otfs_torch.estimation.reception import PilotReception
 from otfs_torch.estimation.sparse_doppler import sparse_prior
 from otfs_torch.modem.constellations import SoftSymbols
 from otfs_torch.modem.pilots import EmbeddedPilot
@@ -183,7 +184,7 @@ class ThresholdEstimator(ChannelEstimator):
         powers = power(cells)
         found, signal = powers > self.threshold**2 * noise, powers - noise
         shifts = torch.arange(first, stop, device=y.device).double() - column
-        frequency = shifts / (grid.num_doppler * grid.symbol_period)
+        frequency = shifts / grid.doppler_period
         # Each cell shows its tap at the time when the pilot's echo arrives.
         arrival = torch.arange(pilot.max_delay, end, device=y.device)
         weights = cells * found * phasor(-frequency.unsqueeze(-1) * arrival, y.dtype) / amplitude

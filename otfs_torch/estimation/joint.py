@@ -8,8 +8,9 @@ from torch import Tensor
 from otfs_torch._checks import check_type, is_traced
 from otfs_torch._tensors import clamped, inner, matmul, solved
 from otfs_torch.estimation.channel_priors import ChannelPrior, Likelihood
+from otfs_torch.estimation.estimates import ChannelEstimate
 from otfs_torch.estimation.estimators import ChannelEstimator
-from otfs_torch.estimation.reception import ChannelEstimate, PilotReception
+from otfs_torch.estimation.reception import PilotReception
 from otfs_torch.modem.constellations import SoftSymbols
 
 

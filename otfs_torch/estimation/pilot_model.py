@@ -1,13 +1,12 @@
 """The channels that a pilot allows, as a linear basis, and what the pilot shows of each."""
 
 import math
-from typing import cast
 
 import torch
 from torch import Tensor, nn
 
 from otfs_torch import functional
-from otfs_torch._checks import check_finite, check_memory, is_traced
+from otfs_torch._checks import check_memory, is_traced
 from otfs_torch._tensors import (
     complex_dtype,
     from_pairs,
@@ -23,8 +22,8 @@ from otfs_torch.channel.tone_bases import jakes_nodes
 from otfs_torch.channel.windows import latest_first
 from otfs_torch.estimation.channel_priors import ProfilePrior, RayPrior
 from otfs_torch.grid import Grid
-from otfs_torch.modem.afdm import AFDM
-from otfs_torch.modem.pilots import EmbeddedPilot, Pilot, patterns_of
+from otfs_torch.modem.pilot_placement import placed_pattern
+from otfs_torch.modem.pilots import Pilot, patterns_of
 from otfs_torch.modem.superimposed import SuperimposedPilot
 from otfs_torch.modem.waveforms import Waveform
 
@@ -100,7 +99,7 @@ class PilotModel(nn.Module):
             values = pilot.chirps(grid, occupied, num_streams)
             reserved, window = torch.zeros_like(usable), usable
         else:
-            values, reserved, window = _placed_pattern(pilot, grid, waveform, num_streams)
+            values, reserved, window = placed_pattern(pilot, grid, waveform, num_streams)
         if 2 * pilot.max_doppler > grid.num_samples:
             raise ValueError(f"max_doppler is in bins, and {pilot.max_doppler:g} cannot be sampled")
         self._is_fixed = not (isinstance(pilot, nn.Module) or values.requires_grad)
@@ -114,11 +113,10 @@ class PilotModel(nn.Module):
             "lower max_delay or max_doppler",
         )
         self.first_lag, delay_basis, delay_prior = _delay_basis(pilot)
-        frequency = dopplers / (grid.num_doppler * grid.symbol_period)
-        rays = tones(frequency, -grid.prefix_length, grid.num_samples, torch.complex128)
         rest = _JOINT_DOPPLER_REST if self.is_superimposed else _DOPPLER_REST
-        time_basis, time_prior = _principal_rows(rays, rest)
+        time_basis, time_prior = _principal_rows(_tones(grid, dopplers), rest)
         lag_power = delay_basis.square() @ delay_prior
+        frequency = dopplers / grid.doppler_period
         spreads = waveform.cell_spread(grid, frequency, lag_power, self.first_lag)
         buffers = {
             "_values": to_pairs(values),
@@ -245,7 +243,7 @@ class PilotModel(nn.Module):
         rays = _tones(grid, shifts) / math.sqrt(grid.num_samples)
         # A shift that is spread evenly between two of these turns the ray's phase by this much.
         time = torch.arange(grid.num_samples).double() - (grid.num_samples - 1) / 2
-        spacing = 2 * limit / max(1, count - 1) / (grid.num_doppler * grid.symbol_period)
+        spacing = 2 * limit / max(1, count - 1) / grid.doppler_period
         slopes = rays * (2 * math.pi * spacing / math.sqrt(12) * time)
         tables = rays @ time_basis.mH, slopes @ time_basis.mH
         return RayPrior(self.delay_basis.shape[1], self.time_prior, *tables)
@@ -266,7 +264,7 @@ def _summed_parts(delayed: Tensor) -> Tensor:
 
 
 def _tones(grid: Grid, dopplers: Tensor) -> Tensor:
-    frequency = dopplers / (grid.num_doppler * grid.symbol_period)
+    frequency = dopplers / grid.doppler_period
     return tones(frequency, -grid.prefix_length, grid.num_samples, torch.complex128)
 
 
@@ -286,48 +284,6 @@ def _band_gram(occupied: Tensor, delay_basis: Tensor) -> Tensor:
     correlation = torch.fft.ifft(occupied.double() / occupied.double().mean())
     lags, basis = torch.arange(len(delay_basis)), delay_basis.to(correlation.dtype)
     return basis.mT @ correlation[(lags.unsqueeze(-1) - lags) % len(occupied)] @ basis
-
-
-def _placed_pattern(
-    pilot: Pilot, grid: Grid, waveform: Waveform, num_streams: int
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The pilot's values, reserved cells and window, checked and on the waveform's cells."""
-    method = "pattern" if num_streams == 1 else "stream_patterns"
-    is_embedded = all(
-        getattr(type(pilot), name) is getattr(EmbeddedPilot, name) for name in ("pattern", method)
-    )
-    if isinstance(waveform, AFDM) and is_embedded:
-        if waveform.trainable:
-            raise ValueError(
-                "an EmbeddedPilot's guard is laid out for one c1, so the rates cannot train; use a "
-                "SuperimposedPilot, or trainable=False"
-            )
-        streams = () if num_streams == 1 else (num_streams,)  # A subclass may not take it.
-        c1 = waveform.first_rates(grid)[0]
-        return cast(EmbeddedPilot, pilot).chirp_pattern(grid, c1, *streams)
-    name, own = f"{type(pilot).__name__}.{method}", waveform.pilot_grid(grid)
-    values, reserved = patterns_of(pilot, own, waveform.name, num_streams)
-    shape = waveform.cell_shape(own)
-    whole = shape if num_streams == 1 else (num_streams, *shape)
-    if values.shape != whole or reserved.shape != shape or reserved.dtype != torch.bool:
-        of_values = "" if num_streams == 1 else f" of shape {list(whole)}"
-        raise ValueError(
-            f"{name} must give values{of_values} and a bool mask of shape {list(shape)}, got "
-            f"{list(values.shape)} and {reserved.dtype} of shape {list(reserved.shape)}"
-        )
-    check_finite(f"the values of {name}", values)
-    if num_streams > 1 and values.any():
-        rank = torch.linalg.matrix_rank(values.detach().cpu().flatten(1).to(torch.complex64))
-        if rank < num_streams:
-            raise ValueError(
-                f"{name} gives {int(rank)} independent pilots to {num_streams} streams, whose "
-                "channels could then not be told apart"
-            )
-    parts = values, reserved.cpu(), pilot.window(own, reserved.cpu())
-    values, reserved, window = (waveform.from_pilot_grid(part, grid) for part in parts)
-    if values.cpu()[..., ~waveform.usable_cells(grid)].any():
-        raise ValueError(f"{name} puts a pilot in cells that must stay 0, such as the zero padding")
-    return values, reserved, window
 
 
 def _delay_basis(pilot: Pilot) -> tuple[int, Tensor, Tensor]:

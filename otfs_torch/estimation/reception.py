@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,6 @@ from otfs_torch._tensors import (
     affine,
     clamped,
     inner,
-    inverse_cholesky_factor,
     largest,
     matmul,
     power,
@@ -21,19 +19,17 @@ from otfs_torch._tensors import (
 )
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.mimo import AnyChannel
+from otfs_torch.estimation.estimates import ChannelEstimate
 from otfs_torch.estimation.memo import Memo
 from otfs_torch.estimation.pilot_model import PilotModel
+from otfs_torch.estimation.posterior import gaussian_posterior
+from otfs_torch.estimation.window_noise import likeliest_noise, median_noise
 from otfs_torch.linear.operator import LinkOperator
 from otfs_torch.modem.constellations import SoftSymbols
 from otfs_torch.modem.layout import Layout
 
 # As a share of the received power. The evidence is divided by the noise, which may be given as 0.
 _LEAST_NOISE = 1e-8
-# Candidates for the noise from there up, 0.6 dB apart: about what a pilot's window can resolve.
-_NOISE_LEVELS = 129
-# The noise's prior is σ² to this power on that scale, so flat in σ. Where leaked data hides the
-# noise, 0 would guess it far too low, and too much is the safer error.
-_NOISE_PRIOR_POWER = 0.5
 # The share left to the channel when `noise_var` passes all that was received, so the pilot counts.
 _WEAKEST_SIGNAL = 1e-3
 # A share of the received power that may stay unexplained, or frames without noise would warn.
@@ -79,26 +75,6 @@ class Unknowns(NamedTuple):
     hidden: Tensor
     total: Tensor
     weight: Tensor
-
-
-@dataclass(frozen=True, eq=False)
-class ChannelEstimate:
-    """What an estimator found.
-
-    Attributes:
-        channel: usable wherever a true channel is. Ours are `LowRankTaps`; yours may be any form.
-            With antennas, `Link.estimate_channel` gives a `MIMOChannel` of it.
-        error_var: `[...]`, the expected `Σ_j |ĝ[t,j] − g[t,j]|²`, averaged over time. The detector
-            counts it as noise. It is summed over streams, and averaged over receive antennas.
-        noise_var: `[...]`, as given or as estimated.
-        leverage: `[...]` or None, the share of a data cell's own noise that the estimate has
-            absorbed. An `EPLoop` puts it back, or the estimate would confirm the data that made it.
-    """
-
-    channel: LowRankTaps
-    error_var: Tensor
-    noise_var: Tensor
-    leverage: Tensor | None = None
 
 
 class EstimatedOperator(LinkOperator):
@@ -206,23 +182,11 @@ class PilotReception:
         if model.is_superimposed:
             return _FIRST_NOISE * self._total
         known = model.window_modes() if self.layout.is_rectangular else None
-        levels, directions = known or model.modes_of(self.pilot_columns()[0].detach())
-        observed = self.y.flatten(1)[:, model.window].to(torch.complex128)
-        count = observed.shape[-1]
-        amounts = observed @ directions.conj()
-        energies = power(amounts)
-        outside = power(observed - amounts @ directions.mT).sum(-1, keepdim=True)
-        total = self._total.double().unsqueeze(-1)
-        least = math.log10(_LEAST_NOISE)
-        share = torch.logspace(least, 0, _NOISE_LEVELS, dtype=torch.float64, device=self.y.device)
-        noise = total * share
-        signal = (total - noise).clamp_min(0) / self._sent_power
-        white = noise + signal * self._leaked_share().double().mean()
-        variances = signal.unsqueeze(-1) * levels + white.unsqueeze(-1)
-        cost = (variances.log() + energies.unsqueeze(1) / variances).sum(-1)
-        cost = cost + (count - len(levels)) * white.log() + outside / white
-        cost = cost - _NOISE_PRIOR_POWER * noise.log()
-        return ((-cost).softmax(-1) * noise).sum(-1).to(self._total.dtype)
+        modes = known or model.modes_of(self.pilot_columns()[0].detach())
+        leaked = self._leaked_share().double().mean()
+        return likeliest_noise(
+            self._window(), modes, self._total, self._sent_power, leaked, _LEAST_NOISE
+        )
 
     def is_misfit(self) -> bool:
         """Whether the window holds far more that the model cannot explain than noise would."""
@@ -231,11 +195,7 @@ class PilotReception:
         if not self.noise_is_estimated:
             unexplained, noise = self.window_noise(), self.noise_var
         elif len(self.model.window) >= _FEWEST_FOR_MEDIAN:
-            # Noise would fill the window evenly, so its median cell bounds it.
-            cells = power(self.y.flatten(1)[:, self.model.window])
-            # `median` returns indices too, for which CUDA has no deterministic kernel.
-            median = cells.sort(-1).values[:, (cells.shape[-1] - 1) // 2]
-            unexplained, noise = self.noise_var, median / math.log(2)
+            unexplained, noise = self.noise_var, median_noise(self._window())
         else:
             return False
         expected = noise + self.leakage().mean(-1) + _HARMLESS_MISFIT * self._total
@@ -250,6 +210,9 @@ class PilotReception:
     def leakage(self) -> Tensor:
         """The power of unknown data in each cell of the window, `[B, cells]`."""
         return self.channel_power.unsqueeze(-1) * self._leaked_share()
+
+    def _window(self) -> Tensor:
+        return self.y.flatten(1)[:, self.model.window]
 
     def _leaked_share(self) -> Tensor:
         if self.model.is_superimposed:
@@ -268,11 +231,10 @@ class PilotReception:
         """
         if self.model.is_superimposed:
             return self._even_evidence(data, (unknowns or self.unknowns(data)).weight)
-        observed = self.y.flatten(1)
         if data is None:
-            columns, observed = self.pilot_columns(), observed[:, self.model.window]
-            clutter = self.leakage()
+            columns, observed, clutter = self.pilot_columns(), self._window(), self.leakage()
         else:
+            observed = self.y.flatten(1)
             columns = self._by_antenna(self._columns(self._known_waveform(data)))
             unknown = self._cell_variances(data[1]).view(self.y.shape)
             clutter = self.channel_power.unsqueeze(-1) * self.model.interference(unknown).flatten(1)
@@ -385,21 +347,7 @@ class PilotReception:
         streams = self.model.num_streams
         if streams > 1 and streams * root.shape[1] == len(self.model.delay_prior):
             root = torch.cat([root * streams**-0.5] * streams, 1)
-        frames, delays, rank = root.shape[:3]
-        if root.ndim == 3:
-            root = torch.diag_embed(root).to(gram.dtype)
-
-        def colour(rows: Tensor) -> Tensor:
-            """rootᴴ·rows, for `[B, D·R, n]`."""
-            return matmul(root.mH, rows.unflatten(1, (delays, rank))).flatten(1, 2)
-
-        system = colour(colour(gram).mH)
-        diagonal = system.diagonal(dim1=-2, dim2=-1).real.detach()
-        ridge = 1 + 16 * torch.finfo(diagonal.dtype).eps * diagonal
-        factor = inverse_cholesky_factor(system + torch.diag_embed(ridge))
-        spread = matmul(root, factor.mH.unflatten(1, (delays, rank))).flatten(1, 2)
-        mean = matmul(spread, matmul(factor, colour(matched.unsqueeze(-1))))
-        return mean.view(frames, delays, rank), power(spread).sum((1, 2))
+        return gaussian_posterior(gram, matched, root)
 
     def update_noise(self, channel: LowRankTaps, data: SoftSymbols) -> None:
         """Estimate the noise anew from the whole frame, if it was not given."""

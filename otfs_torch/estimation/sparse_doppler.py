@@ -76,6 +76,6 @@ def ray_coefficients(model: PilotModel) -> Tensor:
     grid, basis = model.grid, model.time_basis(torch.complex128)
     count = _TONES_PER_BIN * math.ceil(model.pilot.max_doppler) + 8
     angles = (torch.arange(count, dtype=torch.float64, device=basis.device) + 0.5) * math.pi / count
-    frequency = model.pilot.max_doppler * angles.cos() / (grid.num_doppler * grid.symbol_period)
+    frequency = model.pilot.max_doppler * angles.cos() / grid.doppler_period
     rays = tones(frequency, -grid.prefix_length, grid.num_samples, basis.dtype)
     return rays @ basis.mH / grid.num_samples

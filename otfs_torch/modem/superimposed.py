@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch._checks import check_choice, check_number, check_type
-from otfs_torch._tensors import complex_dtype, fft, from_pairs, ifft, phasor, power
+from otfs_torch._tensors import complex_dtype, fft, ifft, phasor, power, smooth_gains
 from otfs_torch.grid import Grid
 from otfs_torch.modem.footprints import probe_symbols
 from otfs_torch.modem.named_waveforms import NAMED
@@ -133,12 +133,7 @@ class SuperimposedPilot(Pilot):
         """
         if self.shape_terms is not None:
             size = chirp.shape[-1]
-            position = (torch.arange(size, dtype=torch.float64, device=chirp.device) + 0.5) / size
-            order = torch.arange(1, _SHAPE_TERMS + 1, dtype=torch.float64, device=chirp.device)
-            # Cosine series for the logarithms, so that a step of the optimiser is a smooth change.
-            basis = torch.cos(math.pi * position.unsqueeze(-1) * order) / order
-            terms = self.shape_terms.to(chirp.device, torch.float64)
-            by_time, by_bin = from_pairs(basis @ terms, torch.float64).exp().to(chirp.dtype)
+            by_time, by_bin = smooth_gains(self.shape_terms.to(chirp.device), size).to(chirp.dtype)
             chirp = ifft(fft(chirp * by_time) * by_bin.roll(-(size // 2)))
         body = symbols.forward(symbols.dual().adjoint(chirp.unsqueeze(-2))).squeeze(-2)
         energy = power(body).sum(-1, keepdim=True)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from otfs_torch import functional
 from otfs_torch._checks import check_choice, check_count, check_memory, check_number
-from otfs_torch._tensors import fft, from_pairs, ifft, power, to_pairs
+from otfs_torch._tensors import fft, from_pairs, ifft, power, smooth_gains, to_pairs
 from otfs_torch.channel.response_base import Response
 from otfs_torch.grid import Grid
 from otfs_torch.modem.footprints import probe_symbols
@@ -129,10 +129,7 @@ class SpreadPrecoder(Precoder):
         edge = 10 ** (-self.taper_db / 20)
         window = (edge + (1 - edge) * rise).to(torch.complex128)
         if self.window_terms is not None:
-            # A cosine series for log w, scaled so that a step of the optimiser is a smooth change.
-            order = torch.arange(1, _WINDOW_TERMS + 1, dtype=torch.float64, device=device)
-            basis = torch.cos(math.pi * position.unsqueeze(-1) * order) / order
-            window = window * from_pairs(basis @ self.window_terms.double(), torch.float64).exp()
+            window = window * smooth_gains(self.window_terms, size)
         return window * power(window).mean().rsqrt()
 
     def symbol_map(

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from otfs_torch import functional
 from otfs_torch._checks import check_count, check_type
-from otfs_torch._tensors import power, tones
+from otfs_torch._tensors import fast_fft_size, power, tones
 from otfs_torch.channel.mimo import AnyChannel
 from otfs_torch.modem.antennas import of_one_antenna
 from otfs_torch.modem.symbol_map import SymbolMap
@@ -137,7 +137,7 @@ def _block_responses(
 def _summed_correlation(pieces: Iterator[Tensor]) -> Tensor:
     first = next(pieces)
     length = first.shape[-1]
-    size = min(odd << ((2 * length - 1) // odd).bit_length() for odd in (1, 3, 5, 9))
+    size = fast_fft_size(2 * length)
     total = power(torch.fft.fft(first, size)).sum(0)
     for piece in pieces:
         total = total + power(torch.fft.fft(piece, size)).sum(0)

@@ -117,7 +117,7 @@ def plot_dd_response(
     found = to_taps(channel, grid)
     check_signal("taps", found.taps, (grid.num_samples, None), "sample, lag")
     pairs = found.taps.reshape(*(count or 1 for count in antennas), *found.taps.shape[-2:])[chosen]
-    over_time = pairs.flatten(0, 1)[:, -grid.num_doppler * grid.symbol_period :]
+    over_time = pairs.flatten(0, 1)[:, -grid.doppler_period :]
     shifts = np.arange(grid.num_doppler) - grid.num_doppler // 2
     spread = np.fft.fft(over_time.numpy(force=True), axis=1, norm="forward")[:, shifts]
     response = np.hypot.reduce(np.abs(spread), 0).T / len(spread) ** 0.5
