@@ -2,11 +2,13 @@
 
 import contextlib
 import dataclasses
+import gc
 import io
 import json
 import os
+import traceback
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -109,13 +111,13 @@ def export_model(
         ValueError: a part of your own cannot be exported. The message says why.
 
     Example:
-        >>> import torch, otfs_torch as ot
+        >>> import tempfile, otfs_torch as ot
         >>> from otfs_torch.experiments import export_model
-        >>> link = ot.Link(ot.Grid(8, 4, "cp", 2), detector=ot.LMMSEDetector())
-        >>> report = export_model(link, "exported")  # doctest: +SKIP
-        >>> transmit = torch.export.load("exported/transmitter.pt2").module()  # doctest: +SKIP
-        >>> transmit(torch.zeros(5, 64)).shape  # doctest: +SKIP
-        torch.Size([5, 40])
+        >>> link = ot.Link(ot.Grid(8, 4, "cp", 2), detector=ot.OneTapDetector())
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     report = export_model(link, folder)
+        >>> report.bit_errors == report.link_bit_errors
+        True
     """
     check_type("known_channel", known_channel, bool)
     check_type("known_noise", known_noise, bool)
@@ -132,7 +134,7 @@ def export_model(
         form = choose_form(scenario, scenario.draw(chunk_size, 1, 0).channel, *asked)
     ends = _Ends(link, scenario, form, known_noise or link.pilot is None)
 
-    with torch.no_grad():
+    with torch.no_grad(), _without_collector():
         examples = ends.examples(chunk_size)
         programs = [_saved(*end, examples) for end in ends.functions()]
         report = _compare(ends, programs, chunk_size)
@@ -200,26 +202,49 @@ class _Ends:
         return None if self.form is None else self.form.channel(tensors)
 
 
+@contextlib.contextmanager
+def _without_collector() -> Iterator[None]:
+    """Looking for cycles among a graph's many objects would take a sixth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _saved(
     end: str, function: Callable[..., Tensor], names: list[str], examples: Mapping[str, Tensor]
 ) -> bytes:
     try:
         program = export_function(function, {name: examples[name] for name in names})
     except NotExportable as error:
-        raise NotExportable(f"the {end} cannot be exported: {error}") from error
+        raise NotExportable(f"the {end} cannot be exported{_place(error)}: {error}") from error
     file = io.BytesIO()
     torch.export.save(program, file)
     return file.getvalue()
+
+
+def _loaded(program: bytes) -> Callable[..., Tensor]:
+    # torch warns that it reads its constants from memory that is not writable.
+    with warnings.catch_warnings(action="ignore"):
+        return torch.export.load(io.BytesIO(program)).module()
+
+
+def _place(error: Exception) -> str:
+    """The last line of a user's own code that led to `error`."""
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        if not frame.f_globals.get("__name__", "").startswith(("otfs_torch.", "torch.")):
+            return f" at line {line} of {frame.f_code.co_filename}"
+    return ""
 
 
 def _compare(ends: _Ends, programs: Sequence[bytes], chunk_size: int) -> ExportReport:
     """On a whole chunk and a part of one."""
     frames, found = ends.draw(chunk_size + chunk_size // 2 + 1, "test"), []
     for program, (_, _, names) in zip(programs, ends.functions(), strict=True):
-        # torch warns that it reads its constants from memory that is not writable.
-        with warnings.catch_warnings(action="ignore"):
-            loaded = torch.export.load(io.BytesIO(program)).module()
-        found.append(loaded(*(frames[name] for name in names)))
+        found.append(_loaded(program)(*(frames[name] for name in names)))
     sent, llr = found
     report = ExportReport(
         len(llr),

@@ -105,10 +105,7 @@ class Constants:
         self._known: dict[Hashable, Value] = {}
 
     def __call__(self, tensor: Tensor) -> Value:
-        plain = tensor.detach().resolve_conj().resolve_neg()
-        content = plain.numpy().tobytes()
-        key = tuple(tensor.shape), tensor.dtype, hashlib.sha256(content).digest()
-        if key not in self._known:
-            kept = plain.clone(memory_format=torch.contiguous_format)
-            self._known[key] = Value(tuple(tensor.shape), tensor.dtype, kept)
-        return self._known[key]
+        kept = tensor.detach().clone(memory_format=torch.contiguous_format)
+        content = hashlib.sha256(kept.view(-1).view(torch.uint8).numpy().data).digest()
+        value = Value(tuple(kept.shape), kept.dtype, kept)
+        return self._known.setdefault((value.shape, value.dtype, content), value)

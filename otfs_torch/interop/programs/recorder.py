@@ -24,6 +24,9 @@ from otfs_torch.interop.programs.operations import (
 aten = torch.ops.aten
 # These hand out values without an operator.
 _READERS = (Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.data_ptr)
+_BUILDERS = (torch.tensor, torch.as_tensor, torch.asarray)
+# The size of their result depends on values, which no tag of theirs says.
+_SEARCHES = {aten.where.default, aten.nonzero_numpy.default, aten.repeat_interleave.self_Tensor}
 _RESHAPES = {
     aten.alias.default,
     aten.detach.default,
@@ -87,7 +90,7 @@ class _Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         if self._is_paused:
             return target(*args, **kwargs)
-        if torch.Tag.nondeterministic_seeded in target.tags and "dropout" not in str(target):
+        if torch.Tag.nondeterministic_seeded in target.tags and _draws(target, args, kwargs):
             raise NotExportable(f"it draws random numbers, with {target}")
         varies = any(map(self.varies, _tensors_in([args, kwargs])))
         if varies:
@@ -111,8 +114,7 @@ class _Recorder(TorchDispatchMode):
         self, step: Callable[..., Sequence[Tensor]], carried: Sequence[Tensor]
     ) -> list[Tensor]:
         with self._paused():
-            start, inside = map(self._value_of, carried), [each.clone() for each in carried]
-            starts = list(start)
+            starts, inside = list(map(self._value_of, carried)), [each.clone() for each in carried]
         self._scopes.append([])
         parameters = [self.bind(tensor) for tensor in inside]
         after = step(*inside)
@@ -224,6 +226,9 @@ class _ReadGuard(TorchFunctionMode):
     ) -> Any:
         if function in _READERS and self._recorder.varies(args[0]):
             raise NotExportable(f"it takes values out of PyTorch, with {function.__name__}()")
+        is_listed = function in _BUILDERS and args and not isinstance(args[0], Tensor)
+        if is_listed and any(map(self._recorder.varies, _tensors_in(args[0]))):
+            raise NotExportable("it builds a tensor from a list of values; use torch.stack instead")
         return function(*args, **(kwargs or {}))
 
 
@@ -236,6 +241,13 @@ def _activated(recorder: _Recorder | None) -> Iterator[None]:
         ACTIVE.reset(token)
 
 
+def _draws(target: Any, args: Sequence[Any], kwargs: dict[str, Any]) -> bool:
+    """Attention and recurrent layers count as random too, but draw only for their dropout."""
+    before = torch.get_rng_state()
+    target(*args, **kwargs)
+    return kwargs.get("generator") is not None or not torch.equal(before, torch.get_rng_state())
+
+
 def _check_operator(target: Any, args: Sequence[Any]) -> None:
     if target.namespace != "aten":
         raise NotExportable(f"it calls {target}, which is not one of PyTorch's own operators")
@@ -244,7 +256,7 @@ def _check_operator(target: Any, args: Sequence[Any]) -> None:
     if target is aten.index.Tensor:
         is_sized_by_values = any(index.dtype == torch.bool for index in _tensors_in(args[1]))
     else:
-        is_sized_by_values = torch.Tag.dynamic_output_shape in target.tags
+        is_sized_by_values = torch.Tag.dynamic_output_shape in target.tags or target in _SEARCHES
     if is_sized_by_values:
         raise NotExportable(f"the shape of a tensor depends on values, in {target}")
 
