@@ -134,6 +134,10 @@ def plain_key(key: object) -> str:
     return re.sub(r"[-\s]", "_", unicodedata.normalize("NFKC", str(key)).strip().lower())
 
 
+def plain_dotted(key: str) -> str:
+    return ".".join(map(plain_key, key.split(".")))
+
+
 def overridden(settings: Mapping[str, Any], overrides: Mapping[str, Any] | None) -> dict[str, Any]:
     """A copy of `settings` with values replaced by dotted key, such as `"channel.speed_kmh"`.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch._checks import check_type
 from otfs_torch.channel.mimo import antenna_counts
@@ -23,6 +23,10 @@ def default_estimator(pilot: Pilot | None) -> ChannelEstimator | None:
     if pilot is None:
         return None
     return JointEstimator() if isinstance(pilot, SuperimposedPilot) else LMMSEEstimator()
+
+
+def has_weights(part: object) -> bool:
+    return isinstance(part, nn.Module) and next(part.parameters(), None) is not None
 
 
 def estimates_channel(detector: object) -> bool:

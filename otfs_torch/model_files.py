@@ -29,7 +29,7 @@ from otfs_torch.grid import Grid
 from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
-from otfs_torch.link_parts import is_replaced
+from otfs_torch.link_parts import has_weights, is_replaced
 
 _FORMAT_VERSION = 1
 _HEADER_KEY = "otfs_torch"
@@ -157,7 +157,7 @@ def trained_mixture(link: Link) -> dict[str, Any]:
 def takes_order(link: Link, order: int) -> bool:
     """Whether the model's weights also serve a constellation of `order` points."""
     orders = trained_mixture(link).get("orders", [])
-    is_free = not list(link.constellation.parameters()) and (len(orders) > 1 or order in orders)
+    is_free = not has_weights(link.constellation) and (len(orders) > 1 or order in orders)
     return is_free or order == link.constellation.order
 
 
@@ -209,6 +209,14 @@ def _load(
         link.load_state_dict(state)
     except RuntimeError as error:
         raise reader.error(f"the weights do not fit: {error}") from None
+    _restore_marks(link, reader, description, parts)
+    return link.eval()
+
+
+def _restore_marks(
+    link: Link, reader: Reader, description: dict[str, Any], parts: dict[str, Any]
+) -> None:
+    """Tell the loaded detector what its weights were trained on."""
     mixture = reader.at("mixture").convert(dict[str, list[Any]], description.get("mixture"))
     mark_as_mixed(link, mixture)
     if isinstance(link.detector, NeuralDetector) and mixture:
@@ -232,7 +240,6 @@ def _load(
     elif isinstance(distortion, LearnedDistortion):
         with contextlib.suppress(KeyError, TypeError):  # Only training writes this info.
             distortion.trained_behind = description["info"]["recipe"]["scenario"]["amplifier"]
-    return link.eval()
 
 
 def model_info(name_or_path: str | os.PathLike[str]) -> dict[str, Any]:

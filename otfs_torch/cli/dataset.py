@@ -22,7 +22,8 @@ def main(argv: Sequence[str]) -> int:
     args, overrides = parse_with_overrides(_parser(), argv)
 
     from otfs_torch.experiments.exports.datasets import write_dataset
-    from otfs_torch.experiments.scenarios import anchored, load_scenario
+    from otfs_torch.experiments.named_files import anchored
+    from otfs_torch.experiments.scenarios import load_scenario
 
     scenario = load_scenario(args.scenario, overrides)
     count = write_dataset(

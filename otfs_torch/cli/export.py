@@ -25,7 +25,8 @@ def main(argv: Sequence[str]) -> int:
         raise ValueError("--system names one of a scenario's systems; add --scenario")
 
     from otfs_torch.experiments.exports.programs import FILES, export_model
-    from otfs_torch.experiments.scenarios import anchored, load_scenario
+    from otfs_torch.experiments.named_files import anchored
+    from otfs_torch.experiments.scenarios import load_scenario
 
     scenario, listed = args.scenario, {}
     if scenario is not None:

@@ -22,8 +22,9 @@ def main(argv: Sequence[str]) -> int:
 
     from otfs_torch.experiments.figures.plots import save_figure
     from otfs_torch.experiments.figures.stages import plot_stages
+    from otfs_torch.experiments.named_files import anchored
     from otfs_torch.experiments.runs import folder_name
-    from otfs_torch.experiments.scenarios import anchored, load_scenario
+    from otfs_torch.experiments.scenarios import load_scenario
 
     scenario = load_scenario(args.scenario, overrides)
     out = args.out or Path(f"{folder_name(scenario.name)}-frame.png")

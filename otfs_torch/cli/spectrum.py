@@ -12,7 +12,7 @@ import torch
 from rich.table import Table
 from rich.text import Text
 
-from otfs_torch._checks import check_choice, check_count
+from otfs_torch._checks import check_choice, check_count, warn
 from otfs_torch._files import shipped_names, unless_locked, write_atomically
 from otfs_torch.cli.options import Parser, new_parser, parse_with_overrides, print_table
 from otfs_torch.link import Link
@@ -30,6 +30,7 @@ Any setting of the scenario can be replaced:  --grid.pad_length 256  --amplifier
 _TABLE = "spectrum.csv"
 _PEAK_FRAMES, _ERROR_FRAMES = 8192, 2000
 _SAMPLES_FOR_PEAKS = 2**25
+_RESERVED = 6
 _Rows = list[list[str]]
 
 
@@ -39,6 +40,10 @@ def main(argv: Sequence[str]) -> int:
         check_count("--frames", args.frames)
     if args.dac and (args.paper or args.trade_off or args.tune_taper is not None):
         raise ValueError("--dac applies only to the plain spectrum plot")
+    if args.tune_taper is None and args.reserved != _RESERVED:
+        warn("--reserved has no effect without --tune-taper")
+    if args.tune_taper is not None and args.systems is not None:
+        warn("--systems has no effect with --tune-taper, which compares links of its own")
     if args.paper:
         return _redraw_paper(args, overrides)
 
@@ -80,7 +85,13 @@ def _parser() -> Parser:
         metavar="DB",
         help="compare closed-form windows that reach this PAPR99, on validation frames",
     )
-    add("--reserved", type=int, default=6, metavar="N", help="symbols those give up; default: 6")
+    add(
+        "--reserved",
+        type=int,
+        default=_RESERVED,
+        metavar="N",
+        help=f"symbols that those windows give up; default: {_RESERVED}",
+    )
     add("--frames", type=int, metavar="N", help="how many to simulate")
     add("--seed", type=int, help="of the frames")
     add("--out", type=Path, metavar="DIR", help="default: a new folder under runs/")
@@ -193,7 +204,7 @@ def _distinct(links: Mapping[str, Link]) -> dict[str, Link]:
 def _rows(
     contenders: Mapping[str, "Contender"], ratios: Mapping[str, tuple[float, float, float]]
 ) -> _Rows:
-    from otfs_torch.experiments.sweeps.results import printed_ber
+    from otfs_torch.experiments.sweeps.tables import printed_ber
 
     rows = []
     for name, contender in contenders.items():
@@ -229,7 +240,7 @@ def _folder(args: argparse.Namespace, name: str, files: list[str]) -> Iterator[P
 
 
 def _report(rows: _Rows, folder: Path) -> None:
-    from otfs_torch.experiments.sweeps.results import as_csv_text
+    from otfs_torch.experiments.sweeps.columns import as_csv_text
 
     text = io.StringIO()
     csv.writer(text).writerows([as_csv_text(name), *values] for name, *values in rows)

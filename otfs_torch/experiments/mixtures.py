@@ -12,11 +12,11 @@ import torch
 
 from otfs_torch._checks import check_count, check_number, check_type, nearest
 from otfs_torch._config import Reader, describe, locate
+from otfs_torch._yaml import plain_dotted
 from otfs_torch.experiments.frames import generators
-from otfs_torch.experiments.run_files import named_files
+from otfs_torch.experiments.named_files import named_files, with_files_located
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.sweeps.settings import snr_range
-from otfs_torch.experiments.sweeps.swept import plain_dotted, with_files_located
 from otfs_torch.interop.channel_files.measured import checked_digest
 
 _CHANGE_NO_FRAME = ("benchmark", "name", "description", "source")

@@ -3,14 +3,14 @@
 import contextlib
 import re
 import shutil
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from otfs_torch._files import unless_locked
-from otfs_torch._yaml import dump_yaml, plain_key, read_yaml
+from otfs_torch._yaml import dump_yaml, read_yaml
 from otfs_torch.model_files import MODEL_FILE
 
 RECIPE_RECORD, SCENARIO_RECORD = "recipe.yaml", "scenario.yaml"
@@ -88,18 +88,6 @@ def remove_partial_files(folder: Path) -> None:
     """What `open_atomically` leaves when it is killed."""
     for path in _named(folder, r"\..+\.[0-9a-f]{8}\.partial"):
         path.unlink()
-
-
-def named_files(settings: Any, key: str = "") -> Iterator[Path]:
-    """The models and channel files that plain `settings` name."""
-    if isinstance(settings, Mapping):
-        for name, value in settings.items():
-            yield from named_files(value, plain_key(name).rpartition(".")[2])
-    elif isinstance(settings, list):
-        for value in settings:
-            yield from named_files(value, key)
-    elif key in ("model", "file") and isinstance(settings, str):
-        yield from (Path(settings), Path(settings) / MODEL_FILE)
 
 
 def _named(folder: Path, pattern: str) -> list[Path]:

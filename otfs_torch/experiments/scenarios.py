@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import os
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,10 +13,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_count, check_memory, check_number, check_type, nearest, warn
-from otfs_torch._config import Reader, describe, locate
+from otfs_torch._config import Reader, describe
 from otfs_torch._files import find_file
 from otfs_torch._tensors import complex_dtype, real_dtype
-from otfs_torch._yaml import overridden, plain_key, read_yaml
+from otfs_torch._yaml import overridden, read_yaml
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.impairments import ADC, ImpulsiveNoise, IQImbalance, RappAmplifier
 from otfs_torch.channel.mimo import AnyChannel
@@ -32,14 +31,11 @@ from otfs_torch.experiments.antennas import (
 from otfs_torch.experiments.frames import Frames, concatenate, generators
 from otfs_torch.experiments.hardware import NUM_STREAMS, Hardware
 from otfs_torch.experiments.masks import Mask
+from otfs_torch.experiments.named_files import anchored, with_files_located, without_old_digests
 from otfs_torch.experiments.sweeps.settings import Sweep, snr_range
-from otfs_torch.experiments.sweeps.swept import (
-    with_files_located,
-    without_keys,
-    without_old_digests,
-)
+from otfs_torch.experiments.sweeps.swept import without_keys
 from otfs_torch.grid import Grid
-from otfs_torch.model_files import MODEL_FILE
+from otfs_torch.link_parts import has_weights
 from otfs_torch.modem.constellations import Constellation, usual_constellation
 from otfs_torch.modem.pilots import Pilot
 
@@ -127,7 +123,7 @@ class Scenario:
             usual_constellation(self.order)
         else:
             check_type("constellation", self.constellation, Constellation)
-            if list(self.constellation.parameters()):
+            if has_weights(self.constellation):
                 raise ValueError(
                     "a scenario's record cannot hold a constellation's weights; give this one to "
                     "a system, or to a recipe's link"
@@ -377,18 +373,3 @@ def check_same_order(order: int, constellation: Constellation) -> None:
             f"order is {order}, and the constellation has {constellation.order} points; make the "
             "two equal"
         )
-
-
-def anchored(settings: Any, folder: Path, key: str = "") -> Any:
-    """`settings` with absolute paths to models and Python files, so that they hold anywhere."""
-    if isinstance(settings, Mapping):
-        return {name: anchored(value, folder, str(name)) for name, value in settings.items()}
-    if isinstance(settings, list):
-        return [anchored(value, folder, key) for value in settings]
-    if isinstance(settings, (str, os.PathLike)) and plain_key(key.rpartition(".")[2]) == "model":
-        path = locate(settings, folder)
-        # A folder without a model does not hide the shipped model of its name.
-        return str(path if path.is_file() or (path / MODEL_FILE).is_file() else settings)
-    if isinstance(settings, str) and (found := re.fullmatch(r"(.+\.py):(\w+)", settings)):
-        return f"{locate(found[1], folder)}:{found[2]}"
-    return settings

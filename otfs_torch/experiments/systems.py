@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch._checks import check_type, warn
 from otfs_torch._config import Reader, describe
@@ -27,6 +27,7 @@ from otfs_torch.grid import Grid
 from otfs_torch.interop import CodedLink, LDPCCode
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
+from otfs_torch.link_parts import has_weights
 from otfs_torch.model_files import (
     load_model,
     mark_as_mixed,
@@ -167,9 +168,9 @@ def with_payload(system: System, scenario: Scenario) -> System:
     )
 
 
-def has_own_pilot(link: Link) -> bool:
-    """Whether the link's pilot has weights, which makes it a part of the model."""
-    return isinstance(link.pilot, nn.Module) and bool(list(link.pilot.parameters()))
+def as_settings(system: Any) -> Mapping[str, Any]:
+    """A system's settings, for which a detector alone may stand."""
+    return system if isinstance(system, Mapping) else {"detector": system}
 
 
 def build_system(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) -> System:
@@ -231,9 +232,9 @@ def build_link(scenario: Scenario, settings: Mapping[str, Any], reader: Reader) 
         defaults.update(model.constructor_arguments(), waveform=model.waveform)
         defaults.update(trainable_pulses=model.trainable_pulses)
         is_other = scenario.constellation is not None or model.constellation.order != scenario.order
-        if is_other and not list(model.constellation.parameters()):
+        if is_other and not has_weights(model.constellation):
             defaults["constellation"] = scenario.plain_constellation()
-        if has_own_pilot(model):
+        if has_weights(model.pilot):
             defaults["pilot"] = model.pilot
         if arguments.get("pilot", defaults["pilot"]) is None:
             defaults["estimator"] = None

@@ -75,8 +75,17 @@ def test_the_trade_off():
 
 
 @pytest.mark.usefixtures("no_drawing")
-def test_tuned_tapers_all_reach_the_peak_power_asked_for():
+def test_options_that_a_mode_ignores_draw_a_warning(capsys):
+    run("tiny.yaml", "--reserved", "1", "--frames", "8")
+    assert "--reserved has no effect" in capsys.readouterr().err
+    main(["spectrum", "reference-8x8", "--tune-taper", "6", "--systems"])
+    assert "--systems has no effect" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("no_drawing")
+def test_tuned_tapers_all_reach_the_peak_power_asked_for(capsys):
     rows = run("tiny.yaml", "--tune-taper", "5.8", "--reserved", "1", "--frames", "8")
+    assert "no effect" not in capsys.readouterr().err
     assert len(rows) >= 4
     assert [float(r["PAPR99 dB"]) for r in rows.values()] == pytest.approx(
         [5.8] * len(rows), abs=0.05

@@ -15,15 +15,16 @@ from otfs_torch._threads import on_one_thread
 from otfs_torch.experiments.devices import resolve_device
 from otfs_torch.experiments.figures.plots import save_figure
 from otfs_torch.experiments.figures.result_plots import default_figures
+from otfs_torch.experiments.named_files import anchored, named_files
 from otfs_torch.experiments.progress import Display
-from otfs_torch.experiments.run_files import SCENARIO_RECORD, named_files
+from otfs_torch.experiments.run_files import SCENARIO_RECORD
 from otfs_torch.experiments.runs import (
     check_run_options,
     environment,
     open_run,
     rank_and_count,
 )
-from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, anchored, load_scenario
+from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
 from otfs_torch.experiments.sweeps.batches import BatchRunner, keeping_global_generators
 from otfs_torch.experiments.sweeps.building import SystemLike
 from otfs_torch.experiments.sweeps.cases import Case, build_cases, plain_case, varying_systems
@@ -125,7 +126,6 @@ def run_sweep(
     scenario: Scenario,
     systems: Mapping[str, System],
     folder: Path | None,
-    batch_size: int | None = None,
     device: torch.device | str | None = None,
     progress: bool = False,
     workers: int | None = None,
@@ -133,9 +133,7 @@ def run_sweep(
     """A sweep of finished systems over SNR alone, into a `folder` that the caller holds."""
     scenario = scenario.with_sweep(sweep=None)
     cases = [plain_case(scenario, systems)]
-    return _run_cases(
-        scenario, cases, folder, batch_size, resolve_device(device), progress, workers
-    )
+    return _run_cases(scenario, cases, folder, None, resolve_device(device), progress, workers)
 
 
 def _run_cases(

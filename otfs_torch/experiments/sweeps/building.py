@@ -19,7 +19,7 @@ from otfs_torch.experiments.sweeps.fairness import (
     warn_of_pilot,
     warn_of_system,
 )
-from otfs_torch.experiments.systems import System, build_system, with_payload
+from otfs_torch.experiments.systems import System, as_settings, build_system, with_payload
 from otfs_torch.link import Link
 
 SystemLike = System | Link | Mapping[str, Any] | Callable[..., Tensor]
@@ -39,9 +39,8 @@ def build_systems(
         if isinstance(system, Link):
             system = System(system)
         elif not isinstance(system, System):
-            settings = system if isinstance(system, Mapping) else {"detector": system}
             with seeded(scenario.benchmark.seed):
-                system = build_system(scenario, settings, reader.at(name))
+                system = build_system(scenario, as_settings(system), reader.at(name))
         check_same_antennas(system.link, scenario, repr(name))
         padded = on_grid(scenario, system.link.grid, repr(name), system.roll_off)
         system = reader.at(name).call(with_payload, system, scenario)

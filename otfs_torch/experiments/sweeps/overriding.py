@@ -6,19 +6,19 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
 from otfs_torch._checks import nearest
 from otfs_torch._config import Reader, describe
 from otfs_torch._config.describing import names_own_class
-from otfs_torch._yaml import overridden
+from otfs_torch._yaml import overridden, plain_dotted
+from otfs_torch.experiments.named_files import anchored, with_files_located, without_old_digests
 from otfs_torch.experiments.runs import seeded
-from otfs_torch.experiments.scenarios import Scenario, anchored, check_same_order
+from otfs_torch.experiments.scenarios import Scenario, check_same_order
 from otfs_torch.experiments.sweeps import swept
 from otfs_torch.experiments.sweeps.building import SystemLike
 from otfs_torch.experiments.sweeps.settings import Sweep
-from otfs_torch.experiments.systems import System, build_system
+from otfs_torch.experiments.systems import System, as_settings, build_system
 from otfs_torch.link import Link
+from otfs_torch.link_parts import has_weights
 
 # The other settings of `benchmark` say how to measure, and change no frame and no system.
 _OF_BENCHMARK = ("benchmark.information_bits", "benchmark.seed", "benchmark.split")
@@ -34,7 +34,7 @@ def resolved_sweep(scenario: Scenario, systems: Collection[str]) -> dict[str, li
         if key in resolved:
             raise reader.error(f"{key} is swept twice")
         resolved[key] = values
-    return dict(anchored(swept.with_files_located(resolved, Path()), Path()))
+    return dict(anchored(with_files_located(resolved, Path()), Path()))
 
 
 def sweep_for(scenario: Scenario, systems: Collection[str]) -> dict[str, list[Any]]:
@@ -60,7 +60,7 @@ def scenario_at(scenario: Scenario, values: Mapping[str, Any]) -> Scenario:
         return scenario
     parts = {item.name: getattr(scenario, item.name) for item in dataclasses.fields(scenario)}
     touched = {name: describe(parts[name]) for name in (key.split(".")[0] for key in values)}
-    settings = overridden(touched, _outermost_first(swept.without_old_digests(values)))
+    settings = overridden(touched, _outermost_first(without_old_digests(values)))
     reader = Reader("", allow_imports=any(map(names_own_class, touched.values())))
     if "order" in values and "constellation" not in touched and scenario.constellation is not None:
         # The same kind of constellation, with the new number of points.
@@ -92,12 +92,10 @@ def system_at(
             "it as settings, such as {'model': 'mine.safetensors'} or {'detector': 'ep'}"
         )
     reader = Reader(scenario.source, f"benchmark.systems.{name}", allow_imports=True)
-    settings = reader.with_plain_keys(
-        system if isinstance(system, Mapping) else {"detector": system}
-    )
+    settings = reader.with_plain_keys(as_settings(system))
     for part in {key.split(".")[0] for key in changes if "." in key} - changes.keys():
         given = settings[part] if part in settings else _inherited(part, settings, scenario, reader)
-        if part in settings and isinstance(given, nn.Module) and list(given.parameters()):
+        if part in settings and has_weights(given):
             raise ValueError(
                 f"the {part} of {name!r} would lose its weights if it were built anew; save the "
                 "link, and give the system as {'model': 'mine.safetensors'}"
@@ -124,7 +122,7 @@ def _outermost_first(changes: Mapping[str, Any]) -> dict[str, Any]:
 
 def _resolved_key(typed: str, systems: Collection[str]) -> str:
     sections = [item.name for item in dataclasses.fields(Scenario)]
-    key, inner = swept.plain_dotted(typed), swept.without_systems_prefix(typed)
+    key, inner = plain_dotted(typed), swept.without_systems_prefix(typed)
     first = key.split(".")[0]
     if inner is not None or first not in sections:
         if found := swept.split_system_key(typed if inner is None else inner, systems):

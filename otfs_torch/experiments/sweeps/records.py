@@ -12,9 +12,10 @@ from otfs_torch._config import describe
 from otfs_torch._config.describing import UNRECORDED, address_of, describe_as, names_own_class
 from otfs_torch.experiments.paddings import PADDING_KEYS
 from otfs_torch.experiments.runs import changed_keys
-from otfs_torch.experiments.systems import System, has_own_pilot
+from otfs_torch.experiments.systems import System, as_settings
 from otfs_torch.grid import Grid
 from otfs_torch.link import Link
+from otfs_torch.link_parts import has_weights
 from otfs_torch.model_files import checksum, is_plain_link
 
 
@@ -52,10 +53,10 @@ def record_systems(
     for number, (name, system) in enumerate(built.items(), 1):
         settings, tensors = _settings(system, grid)
         is_whole = isinstance(given[name], (Link, System))
-        parts = given[name] if isinstance(given[name], Mapping) else {"detector": given[name]}
+        parts = as_settings(given[name])
         varies = name in varying and not is_whole
         is_typed = isinstance(given[name], Mapping) and _is_plain(parts)
-        if is_typed or (varies and not any(map(_has_weights, parts.values()))):
+        if is_typed or (varies and not any(map(_has_state, parts.values()))):
             settings = describe(parts, skip="grid")
         elif folder is not None and not is_plain_link(system.link):
             warn(f"{name!r} changes Link itself, so {folder} records its class but not its weights")
@@ -78,7 +79,7 @@ def saved_link(link: Link, path: Path) -> dict[str, Any]:
     described = describe_as(Link, link, {}, skip="grid")
     own = {name: part for name, part in described.items() if names_own_class(part)}
     # Unless it is named, a pilot without weights would be the scenario's.
-    pilot = {} if has_own_pilot(link) else {"pilot": described["pilot"]}
+    pilot = {} if has_weights(link.pilot) else {"pilot": described["pilot"]}
     return {"model": str(path.absolute()), **pilot, **own}
 
 
@@ -96,7 +97,7 @@ def _settings(system: System, grid: Grid) -> tuple[dict[str, Any], dict[str, Ten
     return settings, {**tensors, **system.link.state_dict()}
 
 
-def _has_weights(part: Any) -> bool:
+def _has_state(part: Any) -> bool:
     return isinstance(part, nn.Module) and bool(part.state_dict())
 
 

@@ -17,15 +17,12 @@ from otfs_torch._checks import nearest
 from otfs_torch._config import Reader
 from otfs_torch._files import unless_locked, write_atomically
 from otfs_torch.experiments.sweeps import conditions, swept, tables
-from otfs_torch.experiments.sweeps.columns import as_csv_text, csv_text, row_of
+from otfs_torch.experiments.sweeps.columns import csv_text, row_of
 from otfs_torch.experiments.sweeps.crossings import Crossing, Interval, around, crossing, margin
 from otfs_torch.experiments.sweeps.intervals import paired_ratio
 from otfs_torch.experiments.sweeps.points import Point, is_consistent
 from otfs_torch.experiments.sweeps.settings import TARGET_FER, check_fer
 from otfs_torch.experiments.sweeps.streams import STREAM, split_by_stream
-from otfs_torch.experiments.sweeps.tables import printed_ber
-
-__all__ = ["RESULTS_FILE", "Point", "Results", "as_csv_text", "load_results", "printed_ber"]
 
 # Version 2 added `lost` and the raw counts to each point, and later ones the fields below. Their
 # defaults stand in for earlier versions, and results are written as the lowest that holds them.

@@ -4,14 +4,12 @@ import itertools
 import json
 import numbers
 import os
-import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from pathlib import Path, PurePath
+from pathlib import PurePath
 from typing import Any
 
 from otfs_torch._checks import nearest
-from otfs_torch._config import locate
-from otfs_torch._yaml import plain_key
+from otfs_torch._yaml import plain_dotted, plain_key
 
 # A key that starts with `SYSTEMS` and a name sets one system, and `EVERY_SYSTEM` sets each.
 SYSTEMS = "systems."
@@ -60,23 +58,6 @@ def without_keys(sweep: Mapping[str, Any] | None, fixed: Mapping[str, Any]) -> d
     return {key: values for key, values in (sweep or {}).items() if not is_fixed(key)}
 
 
-def with_files_located(values: Any, folder: Path, key: str = "") -> Any:
-    """A sweep with absolute paths to its channel files, so that they hold anywhere."""
-    if isinstance(values, Mapping):
-        return {k: with_files_located(v, folder, f"{key}.{k}") for k, v in values.items()}
-    if isinstance(values, list):
-        return [with_files_located(value, folder, key) for value in values]
-    is_file = isinstance(values, (str, os.PathLike)) and _names_channel_file(key.removeprefix("."))
-    return str(locate(values, folder)) if is_file else values
-
-
-def without_old_digests(changes: Mapping[str, Any]) -> dict[str, Any]:
-    """`changes`, and those that clear the recorded digest of each channel file they replace."""
-    keys = set(map(plain_dotted, changes))
-    digests = [f"{key.removesuffix('file')}sha256" for key in keys if _names_channel_file(key)]
-    return {**changes, **dict.fromkeys(key for key in digests if key not in keys)}
-
-
 def split_system_key(key: str, systems: Iterable[str]) -> tuple[str, str] | None:
     """The system's name and its setting in `NAME.setting`. A name may have dots of its own."""
     parts, names = key.split("."), [*systems, EVERY_SYSTEM]
@@ -93,10 +74,6 @@ def without_systems_prefix(key: str) -> str | None:
     parts = key.split(".")
     parts = parts[1:] if plain_key(parts[0]) == "benchmark" else parts
     return ".".join(parts[1:]) if parts and plain_key(parts[0]) == "systems" else None
-
-
-def plain_dotted(key: str) -> str:
-    return ".".join(map(plain_key, key.split(".")))
 
 
 def find_key(typed: str, keys: Collection[str]) -> str | None:
@@ -149,11 +126,6 @@ def label_of(system: str, values: Mapping[str, Any] | None) -> str:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def _names_channel_file(key: str) -> bool:
-    """The scenario's, or that of one of its users, who have no number inside their list."""
-    return bool(re.fullmatch(r"channel\.(users\.(\d+\.)?channel\.)?file", plain_dotted(key)))
 
 
 def _comparable(key: str) -> str:

@@ -9,6 +9,7 @@ from otfs_torch.experiments.training.trials import Trial
 from otfs_torch.learned.distortion import LearnedDistortion
 from otfs_torch.learned.neural import NeuralDetector
 from otfs_torch.link import Link
+from otfs_torch.link_parts import has_weights
 from otfs_torch.model_files import mark_as_mixed, mark_as_trained
 
 
@@ -28,7 +29,7 @@ def mark_training(link: Link, trials: Iterable[Trial], is_mixed: bool) -> None:
     distortion = getattr(detector, "distortion", None)
     if isinstance(distortion, LearnedDistortion) and _learns(distortion):
         distortion.trained_behind = amplifiers[0] if len(amplifiers) == 1 else None
-    if isinstance(detector, nn.Module) and list(detector.parameters()) and not _learns(detector):
+    if has_weights(detector) and not _learns(detector):
         return
     mark_as_mixed(link, {"orders": sorted(orders), "amplifiers": amplifiers} if is_mixed else None)
     if is_mixed and isinstance(detector, NeuralDetector) and detector.order is not None:

@@ -15,7 +15,8 @@ from otfs_torch._config import Reader, describe
 from otfs_torch._files import find_file
 from otfs_torch._yaml import overridden, plain_key, read_yaml
 from otfs_torch.experiments.mixtures import Mixture, read_mixture
-from otfs_torch.experiments.scenarios import Scenario, anchored, load_scenario, read_scenario
+from otfs_torch.experiments.named_files import anchored
+from otfs_torch.experiments.scenarios import Scenario, load_scenario, read_scenario
 
 _FORMAT_VERSION = 1
 _SECTIONS = ("link", "training", "trainer")

@@ -3,14 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from torch import nn
-
 from otfs_torch._config import Reader, describe
 from otfs_torch._yaml import overridden
 from otfs_torch.experiments.scenarios import Scenario
 from otfs_torch.experiments.systems import build_link
 from otfs_torch.link import Link
-from otfs_torch.link_parts import default_estimator
+from otfs_torch.link_parts import default_estimator, has_weights
 
 # The keys of an option that can change its link. The channel can too, by its pulse and its users.
 LINK_SECTIONS = ("grid", "order", "constellation", "mask", "pilot", "num_tx", "num_rx", "link")
@@ -41,7 +39,7 @@ def relinked(link: Link, home: Scenario, scenario: Scenario, changes: Mapping[st
     moved |= {f"link.{key.partition('.')[0]}" for key in changes}
     for name, ties in _TIES.items():
         clash = [key for key in (*ties, f"link.{name}") if key in moved]
-        if clash and _has_weights(getattr(link, name)):
+        if clash and has_weights(getattr(link, name)):
             raise ValueError(
                 f"this changes {clash[0]}, and the link's {name} has weights that fit only its "
                 f"own; keep {clash[0]} out of the mixture, or use a {name} without weights"
@@ -109,7 +107,3 @@ def _is_same(home: Scenario, scenario: Scenario, key: str) -> bool:
 
 def _is_like(part: Any, plain: Any) -> bool:
     return type(part) is type(plain) and describe(part) == describe(plain)
-
-
-def _has_weights(part: object) -> bool:
-    return isinstance(part, nn.Module) and next(part.parameters(), None) is not None

@@ -19,7 +19,8 @@ from otfs_torch._config import Reader, describe
 from otfs_torch._files import unless_locked
 from otfs_torch._threads import on_one_thread
 from otfs_torch.experiments.figures.spectrum_plots import save_spectrum
-from otfs_torch.experiments.run_files import RECIPE_RECORD, named_files
+from otfs_torch.experiments.named_files import named_files
+from otfs_torch.experiments.run_files import RECIPE_RECORD
 from otfs_torch.experiments.runs import (
     check_run_options,
     check_same_frames,

@@ -12,12 +12,6 @@ class OneThread(lightning.Callback):
     def __init__(self) -> None:
         self._before: int | None = None
 
-    @classmethod
-    def unless_in(cls, trainer: lightning.Trainer) -> list[lightning.Callback]:
-        """For `configure_callbacks`. Lightning announces a callback that replaces another."""
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        return [] if any(isinstance(callback, cls) for callback in callbacks) else [cls()]
-
     def setup(self, trainer: lightning.Trainer, pl_module: Any, stage: str) -> None:
         if trainer.strategy.root_device.type == "cpu" and self._before is None:
             self._before = torch.get_num_threads()
