@@ -3,7 +3,8 @@
 import functools
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from inspect import Parameter, Signature
+from typing import Any, cast
 
 import torch
 from torch import Tensor, fx, nn
@@ -25,53 +26,72 @@ def export_function(
     batch in chunks of that size. `torch.export` itself traces only that outer loop, since it takes
     5 ms for each operation even with fixed shapes.
     """
-    inputs = list(examples.values())
-    block = rolled(record(function, examples), len(inputs))
+    block = rolled(record(function, examples), len(examples))
     # The tracer would take one frame for a fixed size.
-    several = tuple(torch.cat([example] * 2) for example in inputs)
+    several = tuple(torch.cat([example] * 2) for example in examples.values())
+    free = {name: {0: Dim("frames", min=1)} for name in examples}
     program = torch.export.export(
-        _InChunks(block, len(inputs)),
-        several,
-        dynamic_shapes=(tuple({0: Dim("frames", min=1)} for _ in inputs),),
-        strict=False,
+        _in_chunks(block, list(examples)), several, dynamic_shapes=free, strict=False
     )
-    for node in program.graph.nodes:
-        # It holds the paths of this installation.
-        node.meta.pop("stack_trace", None)
-    (node,) = program.graph.find_nodes(op="get_attr")
-    like = next(iter(program.graph.nodes)).meta["val"]
-    fake = functools.cache(lambda shape, dtype: like.new_empty(shape, dtype=dtype))
-    setattr(program.graph_module, node.target, _graph_module(block, fake))
-    program.example_inputs = tuple(example[:1].clone() for example in inputs), {}
+    _put_in(block, program.graph_module)
+    program.example_inputs = tuple(example[:1].clone() for example in examples.values()), {}
     return program
 
 
-class _InChunks(nn.Module):
-    """Maps a stand-in for the block over chunks. The last frame fills up the last of them."""
+@torch.library.custom_op("otfs_torch::stand_in", mutates_args=())
+def _stand_in(chunks: list[Tensor], constants: list[Tensor], like: Tensor) -> Tensor:
+    """Holds the place of a map over the chunks, whose result is `like` that tensor."""
+    return torch.empty_like(like)
 
-    def __init__(self, block: Block, num_inputs: int) -> None:
-        super().__init__()
-        (self.result,) = block.results
-        self.dtypes = [value.dtype for value in block.parameters[:num_inputs]]
-        for index, value in enumerate(block.parameters[num_inputs:]):
-            assert value.constant is not None
-            self.register_buffer(f"constant_{index}", value.constant.clone())
 
-    def forward(self, *inputs: Tensor) -> Tensor:
-        frames, size = inputs[0].shape[0], self.result.shape[0]
+_stand_in.register_fake(lambda chunks, constants, like: torch.empty_like(like))
+
+
+def _in_chunks(block: Block, names: list[str]) -> nn.Module:
+    """Cuts the batch into chunks, and joins their results. The last frame fills the last up."""
+    module, (result,), size = nn.Module(), block.results, block.results[0].shape[0]
+    for index, value in enumerate(block.parameters[len(names) :]):
+        assert value.constant is not None
+        module.register_buffer(f"constant_{index}", value.constant.clone())
+
+    def forward(*inputs: Tensor) -> Any:
+        frames = inputs[0].shape[0]
         # Through a tensor, or the tracer would assume that there is never just one chunk.
         count: Any = torch.full((), (frames + size - 1) // size).item()
         torch._check(count > 0)  # noqa: SLF001
         starts = size * torch.arange(count).unsqueeze(-1)
-        chunks = (starts + torch.arange(size)).clamp_max(frames - 1)
-
-        def stand_in(*parts: Tensor) -> tuple[Tensor]:
-            return (parts[0].new_zeros(self.result.shape, dtype=self.result.dtype),)
-
-        chunked = list(map(_as, self.dtypes, [part.detach()[chunks] for part in inputs]))
-        (found,) = torch.ops.higher_order.map_impl(stand_in, chunked, list(self.buffers()))
+        numbers = (starts + torch.arange(size)).clamp_max(frames - 1)
+        pairs = zip(block.parameters, inputs, strict=False)
+        chunks = [_as(value.dtype, part.detach()[numbers]) for value, part in pairs]
+        like = torch.empty(count, *result.shape, dtype=result.dtype)
         frame = torch.arange(frames)
-        return found[frame // size, frame % size]
+        return _stand_in(chunks, list(module.buffers()), like)[frame // size, frame % size]
+
+    # The program's inputs, and its messages about their shapes, take these names.
+    parameters = [Parameter(name, Parameter.POSITIONAL_OR_KEYWORD) for name in names]
+    vars(forward)["__signature__"] = Signature(parameters)
+    module.forward = forward
+    return module
+
+
+def _put_in(block: Block, outer: fx.GraphModule) -> None:
+    """Replaces the stand-in. torch 2.9 runs a map over any number of chunks, but traces none."""
+    graph = outer.graph
+    (node,) = graph.find_nodes(op="call_function", target=torch.ops.otfs_torch.stand_in.default)
+    like = node.meta["val"]
+    fake = functools.cache(lambda shape, dtype: like.new_empty(shape, dtype=dtype))
+    outer.add_module("chunk", _graph_module(block, fake))
+    with graph.inserting_before(node):
+        arguments = graph.get_attr("chunk"), *node.args[:2]
+        mapped = graph.call_function(torch.ops.higher_order.map_impl, arguments)
+    mapped.meta["val"], unused = (like,), node.args[2]
+    node.target, node.args = operator.getitem, (mapped, 0)
+    graph.erase_node(cast(fx.Node, unused))
+    for each in graph.nodes:
+        # These name this package, and the folder where it is installed.
+        for key in ("stack_trace", "torch_fn"):
+            each.meta.pop(key, None)
+    outer.recompile()
 
 
 def _as(dtype: torch.dtype, values: Tensor) -> Any:
