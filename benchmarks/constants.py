@@ -77,6 +77,14 @@ def shipped(name, system, snr_db, frames):
     return Case(build, snr_db, frames)
 
 
+def impaired(snr_db, frames, changes, name="paths-32x16", **system):
+    def build():
+        scenario = load_scenario(name, changes)
+        return scenario, build_system(scenario, {"detector": "adaptive-ep", **system}, Reader(name))
+
+    return Case(build, snr_db, frames)
+
+
 def every_system(name):
     scenario = load_scenario(name)
     sweep, frames = scenario.benchmark, 2**16 // scenario.grid.num_cells
@@ -231,6 +239,20 @@ LINKS = {
         "4 × 4, flat TDL, QPSK": arrays(4, 4, "low", TDL, 4, 5, 32),
         "4 × 4, highly correlated, QPSK": arrays(4, 4, "high", PATHS, 4, 40, 16),
     },
+    "ideal": {
+        "adaptive, 8 × 8, 64-QAM": impaired(28, 2048, {"order": 64}, "reference-8x8"),
+        "adaptive, TDL, 16-QAM": impaired(20, 192, {"order": 16}, "tdl-64x16"),
+        "adaptive, 256-QAM": impaired(32, 256, {"order": 256}),
+        "adaptive, single carrier": impaired(12, 256, {"order": 4}, waveform="dft-s-ofdm"),
+    },
+    "faults": {
+        "adaptive, every fault": impaired(24, 384, {}, "hardware-32x16"),
+        "adaptive, amplifier": impaired(23, 384, {}, "amplifier-32x16"),
+        "adaptive, impulses": impaired(
+            23, 256, {"impulsive_noise": {"probability": 0.01, "power_db": 5}}
+        ),
+        "adaptive, noise understated": impaired(20, 256, {"noise_var_error_db": -6}),
+    },
     "shipped": {label: case for name in _SCENARIOS for label, case in every_system(name).items()},
 }
 
@@ -288,6 +310,23 @@ TRIALS = {
     "FIRST_PAIRED_STEP": ([0, 4], "antennas"),
     "_WRONG_FRAME": ([0, 1e9], "antennas"),
     "_MOST_PAIRS": ([1], "antennas"),
+    "FAULT_LOGIT": ([-10, 3], "ideal faults"),
+    "_LEVEL_DEVIATIONS": ([(0.3,)], "faults"),
+    "_MODEL_ERROR": ([0], "ideal faults"),
+    "_WEAKEST_IMPULSE": ([2, 100], "ideal faults"),
+    "_FIRST_RATE": ([0.2], "ideal faults"),
+    "_CAUTION": ([0, 1.5], "ideal faults"),
+    "_BOOST": ([0, 1], "faults"),
+    "_LEAST_BACKGROUND": ([0], "ideal faults"),
+    "_BLOCK": ([64], "faults"),
+    "_STEP_DEVIATIONS": ([(1e-3,)], "faults"),
+    "_IMAGE_DEVIATIONS": ([(0.01,)], "faults"),
+    "_CURVE_DEVIATIONS": ([(0.015,)], "faults"),
+    "_TERM_SHARES": ([(1, 1e-9, 1e-9)], "faults"),
+    "_GAIN_DEVIATIONS": ([(1e-6,)], "ideal faults"),
+    "_GAIN_MODEL_ERROR": ([0], "ideal"),
+    "_FEW_SYMBOLS_ERROR": ([0], "ideal"),
+    "_CURVE_ORDER": ([0], "faults"),
 }
 
 

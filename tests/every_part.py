@@ -149,6 +149,8 @@ LINKS = {
         ),
         pilot=PILOT,
     ),
+    "adaptive EP": lambda: ot.Link(CP, ot.QAM(16), ot.AdaptiveEPDetector(2), pilot=PILOT),
+    "adaptive neural": lambda: ot.Link(ZP, detector=ot.AdaptiveNeuralDetector(2, hidden=4, **CG)),
     "CNN": lambda: ot.Link(CP, detector=ot.CNNDetector(channels=4, blocks=1)),
     "OFDM": lambda: ot.Link(CP, detector=ot.EPDetector(2, **CG), waveform="ofdm"),
     "OFDM, MP": lambda: ot.Link(CP, detector=ot.MPDetector(2), waveform="ofdm"),

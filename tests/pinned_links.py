@@ -129,6 +129,9 @@ CASES = {
     "joint, embedded pilot under a mask": case(
         CP, EP, 18, pilot=PILOT, precoder=_SUBCARRIERS, estimator=ot.JointEstimator
     ),
+    "adaptive EP, faults": case(CP, partial(ot.AdaptiveEPDetector, 4), 24),
+    "adaptive EP, weak faults": case(RCP, partial(ot.AdaptiveEPDetector, 4), 14),
+    "adaptive neural, faults": case(ZP, partial(ot.AdaptiveNeuralDetector, 3, hidden=4), 20),
     "pilot and true channel": case(CP, EP, pilot=PILOT),
     "EP, 2 × 2": case(CP, EP, num_tx=2, num_rx=2),
     "EP, 5 streams to 4": case(CP, EP, 8, 4, num_tx=5, num_rx=4),
@@ -178,7 +181,11 @@ def measure(name, dtype=torch.complex128):
     longest = LONGEST_DELAY if name.endswith(", banded") else -1
     with warnings.catch_warnings(), patch(f"{BandedSolver.__module__}.LONGEST_DELAY", longest):
         warnings.simplefilter("ignore")
-        received = ot.DDChannel(grid)(link.transmit(bits, paths), paths, noise_var, noise=noise)
+        sent = link.transmit(bits, paths)
+        if "faults" in name:
+            sent = _AMPLIFIER(sent) * torch.exp(0.01j * noise.detach().imag.cumsum(-1))
+            sent = sent + 0.05 * sent.conj() + (noise.detach().real > 1.6)
+        received = ot.DDChannel(grid)(sent, paths, noise_var, noise=noise)
         llr = link.receive(received) if is_blind else link(received, paths, noise_var, prior)
     torch.nn.functional.binary_cross_entropy_with_logits(llr / 4, bits).backward()
     found = {"llr": llr, "gain": gain.grad, "noise": noise.grad, "noise_var": noise_var.grad}

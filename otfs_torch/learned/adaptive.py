@@ -37,8 +37,8 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
     After each step, a network sees a few statistics of the frame: its SINR, how sure the symbols
     are, how well both residuals fit, and the faults found so far. It sets EP's damping and
     variances, and each fault's prior odds, step length and error variance. A second one scales and
-    limits the last LLRs. Neither sees a symbol, so one set of weights runs on any grid and constellation.
-    `load_model("general")` has trained ones.
+    limits the last LLRs. Neither sees a symbol, so one set of weights runs on any grid and
+    constellation. `load_model("general")` has trained ones.
 
     `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
     `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.

@@ -20,7 +20,7 @@ needs_backend = pytest.mark.skipif(
     reason="this torch cannot add a device from Python",
 )
 # Their networks are meant to use TF32.
-WITH_NETWORKS = ("link: neural", "link: CNN")
+WITH_NETWORKS = ("link: neural", "link: CNN", "link: adaptive neural")
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from otfs_torch.linear import preconditioner
 every_part = pytest.mark.parametrize("name", PARTS)
 # Tracing is slow, so each detector is compiled once.
 COMPILED = ["LMMSE blocks", "EP", "MP", "MRC", "one-tap", "ML", "neural", "CNN", "threshold"]
-COMPILED += ["a user's blocks", "neural estimator"]
+COMPILED += ["a user's blocks", "neural estimator", "adaptive neural"]
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ from otfs_torch._tensors import (
     constants,
     full_precision,
     matmul,
+    widened,
 )
 from otfs_torch.detectors.tracking.base import FAULT_LOGIT, Tracker, Tuning, prior_variances
 from otfs_torch.detectors.tracking.residuals import TINY, SentResidual
@@ -17,6 +18,7 @@ from otfs_torch.detectors.tracking.residuals import TINY, SentResidual
 _CURVE_DEVIATIONS = (0.015, 0.04, 0.1, 0.2)
 # Curves are smooth, so the variances of the cubic and of the next two terms fall like this.
 _TERM_SHARES = (1.0, 0.25, 0.04)
+# Of a gain that the channel lacks, as behind a coarse converter or a clipped pilot.
 _GAIN_DEVIATIONS = (0.01, 0.03, 0.1)
 # An unsure denoiser pulls its symbols inwards, which gives the measured gain about this error.
 _GAIN_MODEL_ERROR = 0.02
@@ -56,8 +58,9 @@ class Curve(Tracker):
         terms = torch.stack([torch.ones_like(level), level, square, square * level], 1)
         identity = torch.eye(terms.shape[1], dtype=terms.dtype, device=terms.device)
         gram = matmul(terms * energy.unsqueeze(1), terms.mT) / count
-        root = cholesky_factor(gram + (_RIDGE * gram[:, :1, :1] + TINY) * identity)
-        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        root = cholesky_factor(widened(gram + (_RIDGE * gram[:, :1, :1] + TINY) * identity))
+        inverse = torch.linalg.solve_triangular(root, identity.to(root.dtype), upper=False)
+        root, inverse = root.to(gram.dtype), inverse.to(gram.dtype)
 
         variance = (count * residual.information).reciprocal()
         scores = matmul(terms, torch.view_as_real(residual.gain_score))

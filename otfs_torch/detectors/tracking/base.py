@@ -1,4 +1,4 @@
-"""What all trackers share: an estimate that stays at ideal hardware until the frame disproves it."""
+"""What all trackers share: an estimate that stays ideal until the frame shows a fault."""
 
 import math
 from collections.abc import Sequence

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from otfs_torch._tensors import clamped, power
+from otfs_torch._tensors import power
 from otfs_torch.detectors.tracking.amplifier import Curve
 from otfs_torch.detectors.tracking.base import Tracker, Tuning
 from otfs_torch.detectors.tracking.images import Image
 from otfs_torch.detectors.tracking.noise import Impulses, NoiseLevel
 from otfs_torch.detectors.tracking.phase import Phase
-from otfs_torch.detectors.tracking.residuals import TINY, ReceivedResidual, SentResidual
+from otfs_torch.detectors.tracking.residuals import SILENCE, ReceivedResidual, SentResidual
 
 FAULTS = ("noise", "impulses", "phase", "iq", "amplifier")
 TRACKERS = ("noise", "impulses", "phase", "received_image", "sent_image", "curve", "gain")
@@ -54,14 +54,14 @@ class HardwareEstimate:
     def update(self, received: Tensor, residuals: Residuals, tuning: Mapping[str, Tuning]) -> None:
         """One Newton step for each fault. `received` is the body as it came, pilot included."""
         left, sent, excess = residuals
-        factor = None
+        self.distortion = None
         if "amplifier" in self._faults:
             factor = self.curve.update(sent, tuning["curve"], tuning["gain"])
             self.distortion = sent.samples * factor
         if "iq" in self._faults:
             self._update_images(received, residuals, tuning)
             image = self.sent_image.weight * sent.samples.conj()
-            self.distortion = image if factor is None else self.distortion + image
+            self.distortion = image if self.distortion is None else self.distortion + image
         linear = self.sent_image.error_power + self.gain.error_power
         self.rest = (_CURVE_ORDER * self.curve.error_power + linear) * sent.variance
         if "phase" in self._faults:
@@ -94,13 +94,9 @@ class HardwareEstimate:
         self.sent_image.update(score, sent.information, energy, tuning["sent_image"])
         # The residual is turned by the phase, and so the image within it.
         turned = self.phase.removed_from(received.conj()).conj()
-        precision = clamped(left.noise_var, TINY * TINY).reciprocal()
-        self.received_image.update(
-            _sum(turned * left.values) * precision,
-            left.free * precision,
-            _sum(power(received)),
-            tuning["received_image"],
-        )
+        precision = (left.noise_var + SILENCE).reciprocal()
+        score, energy = _sum(turned * left.values) * precision, _sum(power(received))
+        self.received_image.update(score, left.free * precision, energy, tuning["received_image"])
 
 
 def _sum(values: Tensor) -> Tensor:

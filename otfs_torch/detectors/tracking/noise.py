@@ -8,7 +8,7 @@ from torch.nn.functional import softplus
 
 from otfs_torch._tensors import clamped, largest, power
 from otfs_torch.detectors.tracking.base import FAULT_LOGIT, Tracker, Tuning, prior_variances
-from otfs_torch.detectors.tracking.residuals import TINY, ReceivedResidual
+from otfs_torch.detectors.tracking.residuals import SILENCE, TINY, ReceivedResidual
 
 # Of the logarithm of true over stated noise: about 1, 4 and 13 dB.
 _LEVEL_DEVIATIONS = (0.3, 1.0, 3.0)
@@ -25,6 +25,9 @@ _FIRST_RATE, _LEAST_RATE, _MOST_RATE = 0.01, 1e-3, 0.3
 # Unsure symbols leave a residual with heavy tails of its own, which must not be blanked. So the
 # background is raised by `free` to the minus this power.
 _CAUTION = 0.7
+# The symbols absorb all but `free` of an impulse, so the step is raised by `free` to the minus this
+# power. At 0 strong impulses make half as many errors again, and from 0.7 the steps overshoot.
+_BOOST = 0.5
 # A wrong OTFS symbol leaves a few strong samples too, and blanking those would confirm it. So the
 # background counts as at least this share of the received power of an error between neighbours.
 _LEAST_BACKGROUND = 1 / 64
@@ -75,7 +78,7 @@ class Impulses(Tracker):
             noise = noise + self.values
             energy = power(noise)
         total = energy.mean(-1, keepdim=True)
-        floor = TINY * total + torch.finfo(total.dtype).tiny ** 0.5
+        floor = TINY * TINY * total + SILENCE
         # Unlike the mean, the geometric mean hardly feels the impulses.
         background = ((energy + floor).log().mean(-1, keepdim=True) + _EULER).exp()
         background = background * residual.free**-_CAUTION
@@ -99,9 +102,10 @@ class Impulses(Tracker):
         # The extrinsic estimate: less its mean derivative, as EP's own denoiser passes it on.
         weight = self.probability * share
         steepness = torch.addcmul(weighted, weighted, is_hit, value=-1).mean(-1, keepdim=True)
-        slope = clamped(tuning.step * weight * (rate + steepness * share / background), high=0.5)
+        slope = clamped(weight * (rate + steepness * share / background), high=0.5)
         factor = torch.addcmul(-slope / (1 - slope), is_hit, weight / (1 - slope))
-        self.values = noise * factor
+        boost = is_hit * (tuning.step * residual.free**-_BOOST - 1)
+        self.values = (noise + boost * residual.values) * factor
         left = ((1 - factor).square() * energy).mean(-1, keepdim=True)
         self.remaining = left / largest(residual.noise_var * residual.free, floor)
         self.error_power = weight * rate * self._power

@@ -1,7 +1,6 @@
 """What one EP step leaves unexplained, at the receiver and at the transmitter."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -10,8 +9,10 @@ from otfs_torch._tensors import clamped, largest, power
 from otfs_torch.detectors.ep_messages import Evidence
 from otfs_torch.modem.constellations import SoftSymbols
 
-# Keeps quotients finite in a frame that is empty, or that the channel does not pass.
-TINY = 1e-12
+# Keeps quotients and their gradients finite in a frame that tells nothing of its symbols.
+TINY = 1e-6
+# The energy that a received sample of exactly 0 counts as. Its square is still a float32.
+SILENCE = 1e-19
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +45,9 @@ class SentResidual:
 
     Attributes:
         samples: `[B, n]`, the posterior mean of the sent body, pilot included.
+        energy: their squared size.
         score: `[B, n]`, the gradient by the conjugate of each sample.
+        gain_score: `[B, n]`, the same by a complex gain on each sample.
         information: `[B, 1]`, the Fisher information on one sample.
         variance: `[B, 1]`, of a sample around `samples`.
         slope: `[B, 1]`, the denoiser's mean derivative: 0 if it is sure, 1 if it adds nothing.
@@ -52,42 +55,25 @@ class SentResidual:
     """
 
     def __init__(self, evidence: Evidence, posterior: SoftSymbols) -> None:
-        mean, variance = posterior
-        self._operator, self._mean = evidence.equalizer.operator, mean
-        precision, layout = evidence.equalizer.spread(evidence.precision), self._operator.layout
-        self._precision, self._error = precision, evidence.estimate - mean
-        slopes, distances = precision * variance, precision * power(self._error)
+        (mean, variance), operator = posterior, evidence.equalizer.operator
+        precision, layout = evidence.equalizer.spread(evidence.precision), operator.layout
+        error, gain = evidence.estimate - mean, layout.data_gain
+        slopes, distances = precision * variance, precision * power(error)
         self.slope = _mean(slopes)
         self.misfit = self.slope + _mean(distances)
         # The score's variance and its derivative agree only if the model holds. With the larger,
         # a wrong model neither overshoots nor passes for evidence.
         both = _mean(precision * distances), _mean(precision * (1 - slopes))
-        self.information = clamped(largest(*both), TINY) / layout.data_gain**2
+        self.information = clamped(largest(*both), TINY) / gain**2
         load = mean.shape[-1] / (layout.num_tx * layout.grid.num_cells)
-        self.variance = (load * layout.data_gain**2) * _mean(variance)
-
-    @cached_property
-    def samples(self) -> Tensor:
-        return self._operator.layout.body(self._mean)
-
-    @cached_property
-    def energy(self) -> Tensor:
-        """`|samples|²`."""
-        return power(self.samples)
-
-    @cached_property
-    def score(self) -> Tensor:
+        self.variance = (load * gain**2) * _mean(variance)
+        self.samples = layout.body(mean)
+        self.energy = power(self.samples)
         # The posterior mean follows the estimate's error, which would pass for a gain.
-        echo = self.slope / clamped(_mean(power(self._mean)), TINY)
-        scale = 1 / self._operator.layout.data_gain
-        score = self._error * (scale * self._precision)
-        score = torch.addcmul(score, self._mean, (scale * echo).to(score.dtype), value=-1)
-        return self._operator.symbols.dual().forward(score)
-
-    @cached_property
-    def gain_score(self) -> Tensor:
-        """`[B, n]`, the gradient by the conjugate of a complex gain on each sample."""
-        return self.samples.conj() * self.score
+        echo = self.slope / (gain * clamped(_mean(power(mean)), TINY))
+        score = torch.addcmul(error * (precision / gain), mean, echo.to(mean.dtype), value=-1)
+        self.score = operator.symbols.dual().forward(score)
+        self.gain_score = self.samples.conj() * self.score
 
 
 def _mean(values: Tensor) -> Tensor:
