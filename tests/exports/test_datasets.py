@@ -193,6 +193,16 @@ def test_mistakes_are_named_and_leave_nothing(words, message, capsys):
     assert Path("taken.npz").read_text() == "earlier"
 
 
+@pytest.mark.filterwarnings("ignore:.*Doppler")
+def test_measured_taps_are_written_and_their_own_file_is_never_replaced():
+    np.savez("measured.npz", taps=torch.randn(20, 18, 3, dtype=torch.complex64).numpy())
+    changes = {"channel": {"type": "TapsFile", "file": "measured.npz"}}
+    file = written(changes)
+    assert_close(with_noise(file, through_channel(file, file["sent"])), file["received"])
+    with pytest.raises(ValueError, match="is the input"):
+        write_dataset(scenario(changes), "measured.npz", overwrite=True)
+
+
 def test_todays_files_hold_all_that_those_of_version_1_do():
     today, stored = written(frames=2), loadmat(VERSION_1 / "frames.mat")
     with np.load(VERSION_1 / "frames.npz") as file:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from otfs_torch._checks import check_choice, check_count
 from otfs_torch._config import describe
-from otfs_torch._files import check_output
+from otfs_torch._files import check_output, prepare_output
 from otfs_torch.channel.dd_channel import DDChannel
 from otfs_torch.channel.descriptions import LowRankTaps
 from otfs_torch.channel.mimo import pairs_of
@@ -21,6 +21,7 @@ from otfs_torch.experiments.exports.channel_forms import ChannelForm, choose_for
 from otfs_torch.experiments.exports.facts import link_facts
 from otfs_torch.experiments.frames import Frames
 from otfs_torch.experiments.hardware import Hardware
+from otfs_torch.experiments.named_files import named_files
 from otfs_torch.experiments.paddings import on_grid
 from otfs_torch.experiments.progress import Display
 from otfs_torch.experiments.scenarios import Scenario, ScenarioLike, load_scenario
@@ -68,9 +69,8 @@ def write_dataset(
         progress: show it on standard error.
 
     Example:
-        >>> import numpy as np
+        >>> import pathlib, tempfile, numpy as np
         >>> from otfs_torch.experiments import write_dataset
-        >>> import pathlib, tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     path = pathlib.Path(folder, "frames.npz")
         ...     count = write_dataset("reference-8x8", path, frames=10, snr_db=[5, 10])
@@ -101,7 +101,7 @@ def write_dataset(
 
     with torch.no_grad():
         fixed = _as_arrays(source.fixed())
-        path.parent.mkdir(parents=True, exist_ok=True)
+        prepare_output(path, overwrite, list(named_files(scenario.settings())))
         display.start(f"Writing {path}")
         try:
             write_arrays(path, fixed, batches(), total)

@@ -111,13 +111,12 @@ def export_model(
         ValueError: a part of your own cannot be exported. The message says why.
 
     Example:
-        >>> import tempfile, otfs_torch as ot
+        >>> import torch
         >>> from otfs_torch.experiments import export_model
-        >>> link = ot.Link(ot.Grid(8, 4, "cp", 2), detector=ot.OneTapDetector())
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     report = export_model(link, folder)
-        >>> report.bit_errors == report.link_bit_errors
-        True
+        >>> report = export_model("pilot-32x16", "exported")  # doctest: +SKIP
+        >>> receive = torch.export.load("exported/receiver.pt2").module()  # doctest: +SKIP
+        >>> receive(torch.randn(5, 608, dtype=torch.complex64)).shape  # doctest: +SKIP
+        torch.Size([5, 608])
     """
     check_type("known_channel", known_channel, bool)
     check_type("known_noise", known_noise, bool)
@@ -125,6 +124,9 @@ def export_model(
     for path in paths:
         check_output(path, overwrite)
     link, scenario = link_and_scenario(model, scenario, overrides)
+    if isinstance(model, Mapping):
+        known_channel |= bool(model.get("known_channel"))
+        known_noise |= bool(model.get("known_noise"))
     if chunk_size is None:
         cells = link.grid.num_cells * max(link.num_tx or 1, link.num_rx or 1)
         chunk_size = max(1, min(_MOST_PER_CHUNK, _CELLS_PER_CHUNK // cells))

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from otfs_torch._checks import warn
 from otfs_torch._config import Reader
 from otfs_torch.channel.path_models import RandomPaths
 from otfs_torch.experiments.antennas import check_same_antennas
@@ -40,10 +41,12 @@ def link_and_scenario(
             return link, _home_of(source, link)
         scenario = _home_of(source, load_transmitter(source))
     chosen = load_scenario(scenario, overrides)
+    if settings.get("code"):
+        warn("the code is left out: the programs take coded bits, and give their LLRs")
     with seeded(chosen.benchmark.seed):
-        system = build_system(chosen, settings, Reader("", allow_imports=True))
-    if system.bound or system.code is not None:
-        raise ValueError("a bound or a code cannot be exported, only the link from bits to LLRs")
+        system = build_system(chosen, {**settings, "code": None}, Reader("", allow_imports=True))
+    if system.bound:
+        raise ValueError("a bound is told the sent bits, so it has no receiver to export")
     return system.link.eval(), on_grid(chosen, system.link.grid, roll_off=system.roll_off)
 
 
