@@ -12,6 +12,7 @@ from otfs_torch.cli.options import (
     new_parser,
     parse_with_overrides,
 )
+from otfs_torch.model_files import own_parts
 
 _DESCRIPTION = """Write a transmitter and a receiver as torch.export programs for any batch size.
 
@@ -23,6 +24,10 @@ def main(argv: Sequence[str]) -> int:
     args, overrides = parse_with_overrides(_parser(), argv)
     if args.system is not None and args.scenario is None:
         raise ValueError("--system names one of a scenario's systems; add --scenario")
+    saved = {} if args.model is None else own_parts(args.model).get("detector", {})
+    if ":" in saved.get("type", "") and args.detector is None and args.system is None:
+        kind = saved["type"].rpartition(":")[2]
+        raise ValueError(f"{args.model} has your own detector; add --detector FILE.py:{kind}")
 
     from otfs_torch.experiments.exports.programs import FILES, export_model
     from otfs_torch.experiments.named_files import anchored

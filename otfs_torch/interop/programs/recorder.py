@@ -190,7 +190,8 @@ class _Recorder(TorchDispatchMode):
         plain = getattr(getattr(aten, name.removesuffix("_"), None), overload, None)
         if plain is None or plain is target or torch.Tag.inplace_view in target.tags:
             raise NotExportable(f"it writes to a tensor with {target}; make a new one instead")
-        tensor, views = args[0], []
+        tensor = args[0]
+        views: list[_View] = []
         (value,) = self._operate(plain, args, kwargs, [tensor])
         (value,) = self._add(call(aten.to.dtype, tensor, value, tensor.dtype))
         while (view := self._views.get(tensor)) is not None:

@@ -106,7 +106,8 @@ class _Sequence:
                 carried.setdefault((index, place[1]), Value.like(like))
             return carried[place] if place[0] < start else made[place]
 
-        steps, read = [], set()
+        steps: list[Operation] = []
+        read: set[tuple[int, int]] = set()
         for index in range(start, start + period):
             operation, inputs = operations[index], []
             for slot, source in enumerate(self._sources(index, period) or ()):
