@@ -13,7 +13,7 @@ from otfs_torch.detectors.ep_loop import EPLoop, EPState
 from otfs_torch.detectors.ep_messages import Evidence
 from otfs_torch.detectors.tracking.base import Tuning
 from otfs_torch.detectors.tracking.hardware import FAULTS, HardwareEstimate, Residuals
-from otfs_torch.detectors.tracking.residuals import ReceivedResidual, SentResidual
+from otfs_torch.detectors.tracking.residuals import ReceivedResidual, SentResidual, scaled_by_group
 from otfs_torch.estimation.reception import Amplified, EstimatedOperator
 from otfs_torch.linear.equalizer import Equalizer
 from otfs_torch.linear.iterative_solver import DEFAULT_TOLERANCE
@@ -29,7 +29,7 @@ class AdaptiveState(EPState):
     """An `EPState` whose `body` and `equalizer` are corrected for the estimated `hardware`.
 
     Attributes:
-        received: the body as it came, with the pilot's `echoes`, which are None without one.
+        echoes: those of the pilot, or None without one.
         stated: the equalizer for the stated noise.
         stated_first: step 0's evidence under that noise.
         sent: what the last linear step expected of the transmitter, or None if nothing.
@@ -38,7 +38,6 @@ class AdaptiveState(EPState):
 
     def __post_init__(self) -> None:
         self.hardware: HardwareEstimate
-        self.received: Tensor
         self.echoes: Tensor | None
         self.stated: Equalizer
         self.stated_first: Evidence
@@ -104,9 +103,8 @@ class AdaptiveEPDetector(EPLoop):
         plain = super().begin(y, operator, constellation, noise_var, prior)
         known = plain.body, plain.equalizer, plain.mean, plain.variance
         state = AdaptiveState(constellation, prior, y, *known)
-        zeros = torch.zeros_like(state.equalizer.noise_var)
         is_joint = state.leverage is not None
-        state.hardware = HardwareEstimate(self.adapt_to, zeros, operator.grid.num_cells, is_joint)
+        state.hardware = HardwareEstimate(self.adapt_to, state.equalizer, is_joint)
         _keep_as_received(state)
         return state
 
@@ -131,7 +129,7 @@ class AdaptiveEPDetector(EPLoop):
         super().denoise(state)
         assert state.posterior is not None
         received = _received_residual(state)
-        excess = received.noise_var / state.equalizer.noise_var
+        excess = received.noise_var / (state.stated.noise_var * state.hardware.noise.level.exp())
         state.residuals = Residuals(received, SentResidual(state.evidence, state.posterior), excess)
 
     def pass_on(self, state: EPState) -> None:
@@ -140,20 +138,24 @@ class AdaptiveEPDetector(EPLoop):
         self.adapt(state, defaultdict(Tuning))
 
     def adapt(
-        self, state: AdaptiveState, tuning: Mapping[str, Tuning], rest: float | Tensor = 1.0
+        self,
+        state: AdaptiveState,
+        tuning: Mapping[str, Tuning],
+        rest: float | Tensor = 1.0,
+        noise: float | Tensor = 1.0,
     ) -> None:
         """Updates `state.hardware`, and with it the next linear step's problem.
 
-        `tuning` changes each tracker's update, and `rest` is a factor on the distortion that the
-        next step counts as noise.
+        `tuning` changes each tracker's update, and `rest` and `noise` are factors on the
+        distortion that the next step cannot cancel and on its noise variance.
         """
         hardware = state.hardware
-        hardware.update(state.received, state.residuals, tuning)
+        hardware.update(state.residuals, tuning)
         # A known channel holds the phase at the frame's start. An estimated one holds its mean.
         is_known = not isinstance(state.stated.operator, EstimatedOperator)
         if is_known and state.step == self.iterations - 2 and state.mean is not None:
             state.mean = state.mean * hardware.anchor()
-        _correct(state)
+        _correct(state, noise)
         if hardware.distortion is not None:
             expected = state.stated.operator.layout.send(hardware.distortion)
             state.amplified = Amplified(1.0, expected, rest * hardware.rest)
@@ -177,17 +179,19 @@ class _OtherNoise(Equalizer):
 
 
 def _keep_as_received(state: AdaptiveState) -> None:
-    state.stated, state.received, state.echoes = state.equalizer, state.body, None
+    state.stated, state.echoes = state.equalizer, None
     operator = state.equalizer.operator
     if operator.layout.pilot_cells is not None:
         state.echoes = operator.propagate(operator.layout.send(operator.layout.pilot_body()))
-        state.received = state.body + state.echoes
+    state.hardware.receive(state.body if state.echoes is None else state.body + state.echoes)
 
 
-def _correct(state: AdaptiveState) -> None:
-    stated, first, body = state.stated, state.stated_first, state.hardware.corrected(state.received)
+def _correct(state: AdaptiveState, noise: float | Tensor = 1.0) -> None:
+    stated, first, body = state.stated, state.stated_first, state.hardware.corrected()
     state.body = body if state.echoes is None else body - state.echoes
-    noise_var = floored(stated.noise_var * state.hardware.noise.level.exp(), stated.operator)
+    noise_var = floored(
+        stated.noise_var * noise * state.hardware.noise.level.exp(), stated.operator
+    )
     state.equalizer = equalizer = _OtherNoise(stated, noise_var)
     state.first = Evidence(equalizer, first.estimate, first.precision * equalizer.ratio)
 
@@ -195,7 +199,9 @@ def _correct(state: AdaptiveState) -> None:
 def _received_residual(state: AdaptiveState) -> ReceivedResidual:
     """Of the linear step's posterior mean, which `Evidence` has divided its prior out of."""
     linear, spread, operator = state.linear, state.equalizer.spread, state.equalizer.operator
-    precision, variance = spread(linear.precision), spread(state.variance)
+    precision, variance = linear.precision, state.variance
+    if precision.shape[-1] != variance.shape[-1] > 1:
+        precision, variance = spread(precision), spread(variance)
     rest = 0 if state.sent is None else state.sent.rest
     used = (variance + rest) * precision / (1 + variance * precision)
     cells = state.body.shape[-1]
@@ -204,7 +210,8 @@ def _received_residual(state: AdaptiveState) -> ReceivedResidual:
         # The channel's estimate has shrunk the residual, and `linear` is corrected for that.
         kept = 1 - leverage.unsqueeze(-1)
         used, free = used * kept, free * kept.square()
-    step = used * (linear.estimate if state.mean is None else linear.estimate - state.mean)
+    step = linear.estimate if state.mean is None else linear.estimate - state.mean
+    step = scaled_by_group(step, used)
     data = operator.symbols.forward(step if state.mean is None else state.mean + step)
     if (distortion := state.hardware.distortion) is not None:
         data = torch.add(data, distortion, alpha=1 / operator.layout.data_gain)

@@ -38,7 +38,8 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
     are, how well both residuals fit, and the faults found so far. It sets EP's damping and
     variances, and each fault's prior odds, step length and error variance. A second one scales and
     limits the last LLRs. Neither sees a symbol, so one set of weights runs on any grid and
-    constellation. `load_model("general")` has trained ones.
+    constellation. `load_model("general")` has trained ones. Behind a
+    `JointEstimator`, only the second network acts.
 
     `detector(y, operator, constellation, noise_var, prior=None)` takes the received cells
     `[B, M, N]` (`[B, N, M]` for OFDM) to LLRs `[B, K·bits_per_symbol]`; see `Detector.forward`.
@@ -51,7 +52,7 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
         gradient_limit: for training. A frame on which the iteration does not settle has a gradient
             that is mere noise, and thousands of times the others'. With a limit g, a frame's
             gradient u at one step's settings is scaled by `g²/(g² + |u|²)`, and none passes through
-            the networks' inputs. Half of one over the batch's size suits a mean cross-entropy.
+            the networks' inputs. Two over the batch's size suits a mean cross-entropy.
         solver: `"auto"`, `"cg"`, `"banded"`, `"blocks"` or `"dense"`; see `Equalizer`.
         tolerance: where conjugate gradients stop, as a share of the estimate's RMS error.
         cg_steps: the most steps of one solve, or None for as many as `tolerance` needs.
@@ -94,7 +95,7 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
         if gradient_limit is not None:
             check_number("gradient_limit", gradient_limit, positive=True)
         self.gradient_limit = gradient_limit
-        outputs = len(Tuning._fields) * len(TRACKERS) + len(Factors._fields) + 1
+        outputs = len(Tuning._fields) * len(TRACKERS) + len(Factors._fields) + 2
         self.between = Correction(_FEATURES, hidden, outputs, iterations - 1)
         self.last = Correction(_FEATURES, hidden, 3)
         self.first_trust = nn.Parameter(torch.zeros(()))
@@ -110,7 +111,8 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
         state = super().begin(y, operator, constellation, noise_var, prior)
         learned = _State(**vars(state))
         learned.packed = self.between.pack()
-        learned.trust = factor(self.first_trust).to(noise_var.dtype)
+        if state.leverage is None:
+            learned.trust = factor(self.first_trust).to(noise_var.dtype)
         return learned
 
     def equalize(self, state: EPState) -> None:
@@ -125,6 +127,11 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
 
     def pass_on(self, state: EPState) -> None:
         assert isinstance(state, _State)
+        if state.leverage is not None:
+            # A frame on which a joint estimator fails to lock gives no gradient, so training
+            # would tune these steps until many did.
+            super().pass_on(state)
+            return
         outputs, count = self.between(self._inputs(state), state.step, state.packed), len(TRACKERS)
         if self._limits_gradient and outputs.requires_grad:
             outputs.register_hook(self._limited)
@@ -132,11 +139,11 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
         steps, variances, others = factor(outputs[count:], reach=1.5).tensor_split(
             (count, 2 * count)
         )
-        learned, rest = Factors(*others[:-1]), others[-1]
+        learned, variances_left = Factors(*others[:-2]), others[-2:]
         state.mean, state.variance = learned_prior(state, *denoised(state), learned, self.damping)
         state.trust = learned.trust
         tunings = map(Tuning, logits, steps, variances.square())
-        self.adapt(state, dict(zip(TRACKERS, tunings, strict=True)), rest)
+        self.adapt(state, dict(zip(TRACKERS, tunings, strict=True)), *variances_left)
 
     def llrs(self, state: EPState) -> Tensor:
         assert isinstance(state, _State)
@@ -162,7 +169,7 @@ class _State(AdaptiveState):
     """`trust` is a factor on the next step's precision, and `shift` is `mixed_with_linear`'s."""
 
     packed: tuple[Tensor, ...]
-    trust: Tensor
+    trust: float | Tensor = 1
     shift: float | Tensor = 0
     limit: float | Tensor = _FIRST_LIMIT
 

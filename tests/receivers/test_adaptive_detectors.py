@@ -134,6 +134,19 @@ def test_a_single_carrier_shows_no_curve(monkeypatch):
     assert count(ot.AdaptiveEPDetector()) > 1.5 * plain
 
 
+def test_a_real_signals_gain_is_not_taken_for_an_image():
+    link = ot.Link(GRID, ot.BPSK(), Watched(), waveform="dft-s-ofdm")
+    through(link, lambda waveform: 0.85 * waveform, noise_var=0.1)
+    assert link.detector.hardware.sent_image.weight.abs().max() < 0.01
+
+
+def test_heavy_clipping_is_cancelled_too():
+    def count(detector):
+        return through(ot.Link(GRID, ot.QAM(16), detector), ot.RappAmplifier(0), noise_var=5e-3)[0]
+
+    assert count(ot.AdaptiveEPDetector()) < 0.2 * count(ot.EPDetector())
+
+
 def test_a_wrong_symbol_is_not_taken_for_impulses(monkeypatch):
     def stray(waveform):
         cells = torch.zeros(32, 16, dtype=waveform.dtype)

@@ -5,10 +5,10 @@ from torch import Tensor
 
 from otfs_torch._tensors import (
     cholesky_factor,
-    clamped,
     constants,
     full_precision,
     matmul,
+    power,
     widened,
 )
 from otfs_torch.detectors.tracking.base import FAULT_LOGIT, Tracker, Tuning, prior_variances
@@ -39,8 +39,13 @@ class Curve(Tracker):
         gain: the tracker of that gain. Without `has_gain`, the curve keeps the signal's power.
     """
 
-    def __init__(self, zeros: Tensor, has_gain: bool) -> None:
+    def __init__(self, zeros: Tensor, pulse: Tensor, has_gain: bool) -> None:
+        """`pulse` `[B or 1, n]` is the body of one symbol."""
         super().__init__(zeros)
+        energy = power(pulse.detach())
+        # One over the number of symbols that share a sample.
+        share = energy.square().sum(-1, keepdim=True) / (energy.sum(-1, keepdim=True) ** 2 + TINY)
+        self._bias = _FEW_SYMBOLS_ERROR * share.square()
         self.gain, self._has_gain = Tracker(zeros), has_gain
         # The real and imaginary parts lie along the second axis here.
         self._coefficients = zeros.unsqueeze(-1).expand(-1, 2, 1 + len(_TERM_SHARES))
@@ -66,9 +71,7 @@ class Curve(Tracker):
         scores = matmul(terms, torch.view_as_real(residual.gain_score))
         step = matmul(inverse, scores).mT * variance.unsqueeze(-1)
         before = matmul(self._coefficients, root)
-        # |s|² of Gaussian samples has a mean square of twice its squared mean.
-        spread = energy.square().mean(-1, keepdim=True) / clamped(gram[:, :1, 0].square(), TINY)
-        bias = _FEW_SYMBOLS_ERROR * clamped(2 - spread, 0) * residual.slope / residual.information
+        bias = self._bias * residual.slope / residual.information
         curve = self._curve(before[..., 1:], step[..., 1:], variance + bias.square(), tuning)
         gain = self._gain(before[:, 0, :1], step[:, 0, :1], variance, residual.slope, gain_tuning)
         linear = torch.stack([gain, torch.zeros_like(gain)], 1)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from otfs_torch._tensors import power
@@ -11,7 +12,8 @@ from otfs_torch.detectors.tracking.base import Tracker, Tuning
 from otfs_torch.detectors.tracking.images import Image
 from otfs_torch.detectors.tracking.noise import Impulses, NoiseLevel
 from otfs_torch.detectors.tracking.phase import Phase
-from otfs_torch.detectors.tracking.residuals import SILENCE, ReceivedResidual, SentResidual
+from otfs_torch.detectors.tracking.residuals import SILENCE, TINY, ReceivedResidual, SentResidual
+from otfs_torch.linear.equalizer import Equalizer
 
 FAULTS = ("noise", "impulses", "phase", "iq", "amplifier")
 TRACKERS = ("noise", "impulses", "phase", "received_image", "sent_image", "curve", "gain")
@@ -39,27 +41,37 @@ class HardwareEstimate:
         rest: `[B, 1]`, the power of what it adds beyond that.
     """
 
-    def __init__(
-        self, faults: Collection[str], zeros: Tensor, samples: int, is_joint: bool
-    ) -> None:
+    def __init__(self, faults: Collection[str], equalizer: Equalizer, is_joint: bool) -> None:
+        operator, zeros = equalizer.operator, torch.zeros_like(equalizer.noise_var)
         self._faults = {*faults} - ({"noise"} if is_joint else set())
         self.noise, self.impulses = NoiseLevel(zeros), Impulses(zeros)
-        self.phase, self.curve = Phase(zeros, samples), Curve(zeros, not is_joint)
-        self.received_image, self.sent_image = Image(zeros), Image(zeros)
-        self.gain = self.curve.gain
+        self.phase = Phase(zeros, operator.grid.num_cells)
+        count = operator.num_symbols
+        one = (torch.arange(count, device=zeros.device) == count // 2).to(operator.dtype)
+        self.curve = Curve(zeros, operator.symbols.forward(one.unsqueeze(0)), not is_joint)
+        self.received_image, self.sent_image, self.gain = (
+            Image(zeros),
+            Image(zeros),
+            self.curve.gain,
+        )
         self.trackers: dict[str, Tracker] = {name: getattr(self, name) for name in TRACKERS}
         self.distortion: Tensor | None = None
         self.rest = zeros
 
-    def update(self, received: Tensor, residuals: Residuals, tuning: Mapping[str, Tuning]) -> None:
-        """One Newton step for each fault. `received` is the body as it came, pilot included."""
+    def receive(self, body: Tensor) -> None:
+        """Takes the body `[B, rx·M·N]` as it came, pilot included."""
+        self._received, self._energy = body, _sum(power(body))
+        self._mirrored = body.conj().resolve_conj()
+
+    def update(self, residuals: Residuals, tuning: Mapping[str, Tuning]) -> None:
+        """One Newton step for each fault."""
         left, sent, excess = residuals
         self.distortion = None
         if "amplifier" in self._faults:
             factor = self.curve.update(sent, tuning["curve"], tuning["gain"])
             self.distortion = sent.samples * factor
         if "iq" in self._faults:
-            self._update_images(received, residuals, tuning)
+            self._update_images(residuals, tuning)
             image = self.sent_image.weight * sent.samples.conj()
             self.distortion = image if self.distortion is None else self.distortion + image
         linear = self.sent_image.error_power + self.gain.error_power
@@ -78,25 +90,25 @@ class HardwareEstimate:
             self.distortion = self.distortion * turn
         return turn
 
-    def corrected(self, received: Tensor) -> Tensor:
-        """The body `[B, rx·M·N]` as an ideal receiver would have taken it."""
+    def corrected(self) -> Tensor:
+        """The received body as an ideal receiver would have taken it."""
+        body = self._received
         if "iq" in self._faults:
-            received = self.received_image.removed_from(received)
+            body = torch.addcmul(body, self.received_image.weight, self._mirrored, value=-1)
         if "phase" in self._faults:
-            received = self.phase.removed_from(received)
-        return received if self.impulses.values is None else received - self.impulses.values
+            body = self.phase.removed_from(body)
+        return body if self.impulses.values is None else body - self.impulses.values
 
-    def _update_images(
-        self, received: Tensor, residuals: Residuals, tuning: Mapping[str, Tuning]
-    ) -> None:
+    def _update_images(self, residuals: Residuals, tuning: Mapping[str, Tuning]) -> None:
         left, sent, _ = residuals
         score, energy = _sum(sent.samples * sent.score), _sum(sent.energy)
+        # A real signal's image is only a gain, which has a tracker of its own.
+        score = score * (1 - power(_sum(sent.samples.square()) / (energy + TINY)))
         self.sent_image.update(score, sent.information, energy, tuning["sent_image"])
-        # The residual is turned by the phase, and so the image within it.
-        turned = self.phase.removed_from(received.conj()).conj()
         precision = (left.noise_var + SILENCE).reciprocal()
-        score, energy = _sum(turned * left.values) * precision, _sum(power(received))
-        self.received_image.update(score, left.free * precision, energy, tuning["received_image"])
+        score = _sum(self.phase.removed_from(self._mirrored).conj() * left.values) * precision
+        information = left.free * precision
+        self.received_image.update(score, information, self._energy, tuning["received_image"])
 
 
 def _sum(values: Tensor) -> Tensor:

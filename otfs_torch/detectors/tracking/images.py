@@ -1,6 +1,5 @@
 """The mirror image that a mixer's IQ imbalance adds to a signal."""
 
-import torch
 from torch import Tensor
 
 from otfs_torch._tensors import clamped, complex_dtype, power
@@ -33,7 +32,3 @@ class Image(Tracker):
         gain = self.shrinkage(power(measured), tuning.variance * variance, priors, 2, logit)
         self.weight = gain * measured
         self.error_power = power(self.weight)
-
-    def removed_from(self, signal: Tensor) -> Tensor:
-        """`signal` `[B, n]` without the image."""
-        return torch.addcmul(signal, self.weight, signal.conj(), value=-1)

@@ -26,7 +26,7 @@ class Phase(Tracker):
     def __init__(self, zeros: Tensor, samples: int) -> None:
         super().__init__(zeros)
         self._samples, blocks = samples, -(-samples // _BLOCK)
-        self._angles = zeros.expand(-1, blocks)
+        self._turn_to(zeros.expand(-1, blocks))
         index = torch.arange(blocks + 1, dtype=zeros.dtype, device=zeros.device)
         # A walk from 0 has a mean whose variance is that of the index √3/π.
         roughness = (2 * (clamped(index, 3**0.5 / math.pi) * (math.pi / 2 / blocks)).sin()).square()
@@ -42,7 +42,7 @@ class Phase(Tracker):
         variance = tuning.variance / (2 * level * residual.information)
         logit = FAULT_LOGIT + tuning.logit
         gain = self.shrinkage(power(cosines), variance, self._priors, 1, logit)
-        self._angles = torch.fft.irfft(cosines * gain, norm="ortho")[:, : energy.shape[-1]]
+        self._turn_to(torch.fft.irfft(cosines * gain, norm="ortho")[:, : energy.shape[-1]])
         self.error_power = self._angles.square().mean(-1, keepdim=True)
 
     def anchor(self) -> Tensor:
@@ -52,14 +52,16 @@ class Phase(Tracker):
         of one. Returns the factor `[B, 1]` by which the symbols then turn.
         """
         turn = (self._angles[:, :1].detach() * (2 / math.pi)).round() * (math.pi / 2)
-        self._angles = self._angles - turn
+        self._turn_to(self._angles - turn)
         return torch.complex(turn.cos(), turn.sin())
 
     def removed_from(self, body: Tensor) -> Tensor:
         """Received bodies `[B, rx·M·N]`, turned back."""
-        turns = torch.complex(self._angles.cos(), -self._angles.sin())
-        turns = turns.unsqueeze(-1).expand(-1, -1, _BLOCK).flatten(1)[:, None, : self._samples]
-        return (body.unflatten(-1, (-1, self._samples)) * turns).flatten(1)
+        return (body.unflatten(-1, (-1, self._samples)) * self._turns).flatten(1)
+
+    def _turn_to(self, angles: Tensor) -> None:
+        turns = torch.complex(angles.cos(), -angles.sin()).unsqueeze(-1).expand(-1, -1, _BLOCK)
+        self._angles, self._turns = angles, turns.flatten(1)[:, None, : self._samples]
 
     def _by_block(self, values: Tensor) -> Tensor:
         antennas = values.unflatten(-1, (-1, self._samples))

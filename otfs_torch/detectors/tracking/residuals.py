@@ -56,9 +56,10 @@ class SentResidual:
 
     def __init__(self, evidence: Evidence, posterior: SoftSymbols) -> None:
         (mean, variance), operator = posterior, evidence.equalizer.operator
-        precision, layout = evidence.equalizer.spread(evidence.precision), operator.layout
+        precision, layout = evidence.precision, operator.layout
         error, gain = evidence.estimate - mean, layout.data_gain
-        slopes, distances = precision * variance, precision * power(error)
+        variance, distance = (_pooled_like(precision, each) for each in (variance, power(error)))
+        slopes, distances = precision * variance, precision * distance
         self.slope = _mean(slopes)
         self.misfit = self.slope + _mean(distances)
         # The score's variance and its derivative agree only if the model holds. With the larger,
@@ -71,9 +72,22 @@ class SentResidual:
         self.energy = power(self.samples)
         # The posterior mean follows the estimate's error, which would pass for a gain.
         echo = self.slope / (gain * clamped(_mean(power(mean)), TINY))
-        score = torch.addcmul(error * (precision / gain), mean, echo.to(mean.dtype), value=-1)
+        weighted = scaled_by_group(error, precision / gain)
+        score = torch.addcmul(weighted, mean, echo.to(mean.dtype), value=-1)
         self.score = operator.symbols.dual().forward(score)
         self.gain_score = self.samples.conj() * self.score
+
+
+def scaled_by_group(values: Tensor, pooled: Tensor) -> Tensor:
+    """Complex `values` `[B, K]` times real ones for G equal runs of them, `[B, G]`."""
+    groups = values.unflatten(-1, (pooled.shape[-1], -1))
+    return (groups * pooled.to(values.dtype).unsqueeze(-1)).flatten(-2)
+
+
+def _pooled_like(pooled: Tensor, values: Tensor) -> Tensor:
+    if pooled.shape[-1] == values.shape[-1]:
+        return values
+    return values.unflatten(-1, (pooled.shape[-1], -1)).mean(-1)
 
 
 def _mean(values: Tensor) -> Tensor:
