@@ -2,6 +2,8 @@
 
 from otfs_torch._moved import keep_old_paths
 from otfs_torch.experiments.data import FrameDataModule, FrameDataset
+from otfs_torch.experiments.exports.datasets import write_dataset
+from otfs_torch.experiments.exports.programs import ExportReport, export_model
 from otfs_torch.experiments.figures.pictures import (
     plot_basis_waveform,
     plot_constellation,
@@ -44,6 +46,7 @@ __all__ = [
     "BitErrorRate",
     "BitwiseMutualInformation",
     "CalibrationWarning",
+    "ExportReport",
     "FrameDataModule",
     "FrameDataset",
     "FrameErrorRate",
@@ -60,6 +63,7 @@ __all__ = [
     "TransmitterReport",
     "UnmetLimitsError",
     "benchmark",
+    "export_model",
     "load_recipe",
     "load_results",
     "load_scenario",
@@ -78,6 +82,7 @@ __all__ = [
     "plot_waveform",
     "save_spectrum",
     "train",
+    "write_dataset",
 ]
 
 keep_old_paths(

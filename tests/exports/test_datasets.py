@@ -12,8 +12,7 @@ from scipy.io import loadmat
 
 import otfs_torch as ot
 from otfs_torch.cli.main import main
-from otfs_torch.experiments import benchmark, load_scenario
-from otfs_torch.experiments.exports.datasets import write_dataset
+from otfs_torch.experiments import benchmark, load_scenario, write_dataset
 from otfs_torch.interop import array_files
 
 VERSION_1 = Path(__file__).with_name("format_1")

@@ -14,10 +14,9 @@ from run_cases import SCENARIO, write
 
 import otfs_torch as ot
 from otfs_torch.cli.main import main
-from otfs_torch.experiments import load_scenario
+from otfs_torch.experiments import export_model, load_scenario
 from otfs_torch.experiments.exports import programs
 from otfs_torch.experiments.exports.channel_forms import choose_form
-from otfs_torch.experiments.exports.programs import export_model
 from otfs_torch.experiments.exports.sources import link_and_scenario
 from otfs_torch.interop.programs.recorder import NotExportable
 
