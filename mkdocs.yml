@@ -74,6 +74,7 @@ nav:
       - sionna.md
       - channel-files.md
       - recordings.md
+      - exporting.md
       - pictures.md
       - examples/README.md
       - file-formats.md
