@@ -312,6 +312,7 @@ TRIALS = {
     "_MOST_PAIRS": ([1], "antennas"),
     "FAULT_LOGIT": ([-10, 3], "ideal faults"),
     "_LEVEL_DEVIATIONS": ([(0.3,)], "faults"),
+    "_FIRST_LEVEL": ([0], "ideal faults"),
     "_MODEL_ERROR": ([0], "ideal faults"),
     "_WEAKEST_IMPULSE": ([2, 100], "ideal faults"),
     "_FIRST_RATE": ([0.2], "ideal faults"),

@@ -71,8 +71,8 @@ class AdaptiveEPDetector(EPLoop):
         >>> link = ot.Link(ot.Grid(32, 16, "cp", 2), ot.QAM(64), ot.AdaptiveEPDetector())
         >>> paths = ot.Paths(torch.tensor([1, 0.5j]), torch.tensor([0, 2]), torch.tensor([0, 1.5]))
         >>> bits = torch.randint(2, (4, link.num_bits))
-        >>> sent = ot.RappAmplifier(backoff_db=4)(link.transmit(bits))
-        >>> received = ot.DDChannel(link.grid)(sent, paths, 1e-4)
+        >>> mixer = ot.IQImbalance(gain_db=1, phase_deg=8)
+        >>> received = mixer(ot.DDChannel(link.grid)(link.transmit(bits), paths, 1e-4))
         >>> int(((link.receive(received, paths, 1e-4) > 0) != bits).sum())
         0
     """
@@ -103,9 +103,10 @@ class AdaptiveEPDetector(EPLoop):
         plain = super().begin(y, operator, constellation, noise_var, prior)
         known = plain.body, plain.equalizer, plain.mean, plain.variance
         state = AdaptiveState(constellation, prior, y, *known)
-        is_joint = state.leverage is not None
-        state.hardware = HardwareEstimate(self.adapt_to, state.equalizer, is_joint)
+        known_of_frame = state.equalizer, _symbol_error(state), state.leverage is not None
+        state.hardware = HardwareEstimate(self.adapt_to, *known_of_frame)
         _keep_as_received(state)
+        _assume_noise(state)
         return state
 
     def set_problem(
@@ -121,7 +122,9 @@ class AdaptiveEPDetector(EPLoop):
         state.sent = state.amplified
         super().equalize(state)
         if state.step == 0:
-            state.stated_first = state.first
+            state.stated_first = state.first.scaled(
+                state.equalizer.noise_var / state.stated.noise_var
+            )
 
     def denoise(self, state: EPState) -> None:
         """Also sets `residuals`."""
@@ -186,14 +189,18 @@ def _keep_as_received(state: AdaptiveState) -> None:
     state.hardware.receive(state.body if state.echoes is None else state.body + state.echoes)
 
 
-def _correct(state: AdaptiveState, noise: float | Tensor = 1.0) -> None:
-    stated, first, body = state.stated, state.stated_first, state.hardware.corrected()
-    state.body = body if state.echoes is None else body - state.echoes
-    noise_var = floored(
-        stated.noise_var * noise * state.hardware.noise.level.exp(), stated.operator
-    )
+def _assume_noise(state: AdaptiveState, factor: float | Tensor = 1.0) -> Tensor:
+    """Sets the equalizer for the estimated noise times `factor`. Returns the stated over that."""
+    stated, level = state.stated, state.hardware.noise.level
+    noise_var = floored(stated.noise_var * factor * level.exp(), stated.operator)
     state.equalizer = equalizer = _OtherNoise(stated, noise_var)
-    state.first = Evidence(equalizer, first.estimate, first.precision * equalizer.ratio)
+    return equalizer.ratio
+
+
+def _correct(state: AdaptiveState, noise: float | Tensor = 1.0) -> None:
+    body = state.hardware.corrected()
+    state.body = body if state.echoes is None else body - state.echoes
+    state.first = state.stated_first.scaled(_assume_noise(state, noise))
 
 
 def _received_residual(state: AdaptiveState) -> ReceivedResidual:
@@ -216,5 +223,9 @@ def _received_residual(state: AdaptiveState) -> ReceivedResidual:
     if (distortion := state.hardware.distortion) is not None:
         data = torch.add(data, distortion, alpha=1 / operator.layout.data_gain)
     fit = operator.layout.collect(operator.response.forward(operator.layout.send(data)))
+    return ReceivedResidual.of(state.body - fit, free, _symbol_error(state))
+
+
+def _symbol_error(state: EPState) -> Tensor:
     distance = 6 / state.constellation.order  # Squared, between neighbours of a large square QAM.
-    return ReceivedResidual.of(state.body - fit, free, distance * operator.power().unsqueeze(-1))
+    return distance * state.equalizer.operator.power().unsqueeze(-1)

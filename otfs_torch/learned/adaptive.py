@@ -122,7 +122,9 @@ class AdaptiveNeuralDetector(AdaptiveEPDetector):
         if state.step == self.iterations - 1:
             self.denoise(state)
             trust, shift, limit = self.last(self._inputs(state))
-            state.evidence, state.shift = state.evidence.scaled(factor(trust)), 3 * shift.tanh()
+            state.evidence = state.evidence.scaled(factor(trust))
+            # From −1 to 3. The frames that need the linear share are too rare to defend it.
+            state.shift = shift.tanh() * (2 + shift.tanh())
             state.limit = _FIRST_LIMIT * factor(limit)
 
     def pass_on(self, state: EPState) -> None:

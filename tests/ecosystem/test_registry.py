@@ -40,6 +40,6 @@ def test_only_a_member_of_a_family_is_described_with_its_type():
 
 def test_a_detector_is_never_taken_from_another_family():
     reader = Reader("file", allow_imports=True)
-    with pytest.raises(ValueError, match="unknown type 'qam'.*choices: CNNDetector, EP"):
+    with pytest.raises(ValueError, match="unknown type 'qam'.*choices: Adaptive.*CNNDetector, EP"):
         reader.arguments(ot.Link, {"detector": {"type": "qam", "order": 4}}, {"grid": None})
     assert reader.arguments(ot.Link, {"detector": own("Scaled")}, {"grid": None})["detector"].gain

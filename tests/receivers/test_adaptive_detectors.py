@@ -140,6 +140,16 @@ def test_a_real_signals_gain_is_not_taken_for_an_image():
     assert link.detector.hardware.sent_image.weight.abs().max() < 0.01
 
 
+def test_faults_far_above_the_noise_do_not_make_the_first_decisions_certain(monkeypatch):
+    def count():
+        link = ot.Link(GRID, ot.QAM(64), ot.AdaptiveEPDetector())
+        return through(link, ot.RappAmplifier(4), noise_var=1e-6)[0]
+
+    careful = count()
+    monkeypatch.setattr(noise, "_FIRST_LEVEL", 0)
+    assert careful < count() / 2
+
+
 def test_heavy_clipping_is_cancelled_too():
     def count(detector):
         return through(ot.Link(GRID, ot.QAM(16), detector), ot.RappAmplifier(0), noise_var=5e-3)[0]

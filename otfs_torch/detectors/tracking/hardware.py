@@ -41,10 +41,13 @@ class HardwareEstimate:
         rest: `[B, 1]`, the power of what it adds beyond that.
     """
 
-    def __init__(self, faults: Collection[str], equalizer: Equalizer, is_joint: bool) -> None:
+    def __init__(
+        self, faults: Collection[str], equalizer: Equalizer, symbol_error: Tensor, is_joint: bool
+    ) -> None:
         operator, zeros = equalizer.operator, torch.zeros_like(equalizer.noise_var)
         self._faults = {*faults} - ({"noise"} if is_joint else set())
-        self.noise, self.impulses = NoiseLevel(zeros), Impulses(zeros)
+        scale = symbol_error / equalizer.noise_var if "noise" in self._faults else zeros
+        self.noise, self.impulses = NoiseLevel(zeros, scale), Impulses(zeros)
         self.phase = Phase(zeros, operator.grid.num_cells)
         count = operator.num_symbols
         one = (torch.arange(count, device=zeros.device) == count // 2).to(operator.dtype)

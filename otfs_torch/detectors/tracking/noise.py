@@ -18,6 +18,10 @@ _MODEL_ERROR = 0.3
 # The estimate stays within 60 dB of the stated noise, so that it cannot overflow.
 _MOST_LEVEL = math.log(1e6)
 
+# The estimate starts no lower than this share of a symbol error's energy, which is 22 dB for 16-QAM.
+# Faults far above the noise would otherwise make the first decisions wrong and certain.
+_FIRST_LEVEL = 1 / 64
+
 # Weaker impulses than this, over the background, cannot be told from its tail.
 _WEAKEST_IMPULSE = 10.0
 # The share of samples that impulses hit: where the estimate starts, and its limits.
@@ -42,9 +46,10 @@ class NoiseLevel(Tracker):
         level: `[B, 1]`, the natural logarithm of the estimate over the stated variance.
     """
 
-    def __init__(self, zeros: Tensor) -> None:
+    def __init__(self, zeros: Tensor, symbol_error: Tensor) -> None:
+        """`symbol_error` is `ReceivedResidual`'s, over the stated variance."""
         super().__init__(zeros)
-        self.level = zeros
+        self.level = clamped(_FIRST_LEVEL * symbol_error, 1).log()
 
     def update(self, excess: Tensor, residual: ReceivedResidual, tuning: Tuning) -> None:
         """`excess` `[B, 1]` is the residual's noise over the variance that the step assumed."""

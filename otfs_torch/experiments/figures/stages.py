@@ -39,7 +39,7 @@ def plot_stages(
 
     Args:
         scenario: a `Scenario`, or what `load_scenario` takes.
-        system: as for `benchmark`; by default the scenario's plain link. A code is left out.
+        system: as for `benchmark`; by default the scenario's default link. A code is left out.
         snr_db: Es/N0; by default the highest of the scenario's sweep.
         seed: of the frame.
         basis: a cell whose waveform to draw as well: (delay, Doppler) for OTFS, and for another

@@ -38,7 +38,7 @@ def export_function(
     return program
 
 
-@torch.library.custom_op("otfs_torch::stand_in", mutates_args=())
+@torch.library.custom_op("otfs_torch_export::stand_in", mutates_args=())
 def _stand_in(chunks: list[Tensor], constants: list[Tensor], like: Tensor) -> Tensor:
     """Holds the place of a map over the chunks, whose result is `like` that tensor."""
     return torch.empty_like(like)
@@ -77,7 +77,7 @@ def _in_chunks(block: Block, names: list[str]) -> nn.Module:
 def _put_in(block: Block, outer: fx.GraphModule) -> None:
     """Replaces the stand-in. torch 2.9 runs a map over any number of chunks, but traces none."""
     graph = outer.graph
-    (node,) = graph.find_nodes(op="call_function", target=torch.ops.otfs_torch.stand_in.default)
+    (node,) = graph.find_nodes(op="call_function", target=torch.ops.otfs_torch_export.stand_in.default)
     like = node.meta["val"]
     fake = functools.cache(lambda shape, dtype: like.new_empty(shape, dtype=dtype))
     outer.add_module("chunk", _graph_module(block, fake))
