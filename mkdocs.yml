@@ -61,6 +61,7 @@ nav:
       - channels.md
       - impairments.md
       - detectors.md
+      - general.md
       - precoders.md
       - blind.md
       - antennas.md

@@ -1,9 +1,10 @@
-"""The model `general` against EP and the classical adaptive receivers, on unseen grids.
+"""The model `general` against EP and the classical adaptive receiver, on unseen grids.
 
     python benchmarks/general_targets.py [TABLE ...] [--model general] [--scale 1] [--split test]
 
 All receivers of a row meet the same frames. EP is `EPDetector()`, and tuned EP has 20 steps at a
-damping of 0.9. Both always get the true noise variance. Calibration is the model's counted errors
+damping of 0.9, as adaptive EP has. Both plain EPs always get the true noise variance.
+Calibration is the model's counted errors
 over those that its LLRs predict. Times are processor times on one thread, taken in turns.
 """
 
@@ -173,7 +174,7 @@ def main() -> None:
     detectors = {
         "EP": ot.EPDetector(),
         "tuned": ot.EPDetector(20, 0.9),
-        "adaptive": ot.AdaptiveEPDetector(),
+        "adaptive": ot.AdaptiveEPDetector(20),
         "model": ot.load_model(args.model).detector,
     }
     for name in args.tables or TABLES:

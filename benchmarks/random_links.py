@@ -22,7 +22,7 @@ from otfs_torch.experiments import Frames, Scenario
 
 MODELS = (
     "paths-32x16", "amplifier-32x16", "pilot-32x16", "notch-32x16", "reference-8x8",
-    "reference-8x8-cnn",
+    "reference-8x8-cnn", "general",
 )  # fmt: skip
 _SHAPES = ((8, 8), (16, 8), (12, 14), (16, 16), (32, 8), (24, 12), (64, 6), (32, 16))
 _PRECODERS = {

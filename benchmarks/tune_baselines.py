@@ -19,6 +19,7 @@ from otfs_torch.experiments import Results, Sweep, benchmark, load_scenario
 
 CANDIDATES: dict[str, dict[str, list[Any]]] = {
     "ep": {"iterations": [6, 10, 20], "damping": [0.5, 0.7, 0.9, 1.0]},
+    "adaptive-ep": {"iterations": [10, 20], "damping": [0.7, 0.8, 0.9, 1.0]},
     "mp": {"iterations": [50, 200], "damping": [0.3, 0.6, 0.8]},
     "mrc": {"iterations": [5, 10, 20], "feedback": ["hard", "soft"]},
 }

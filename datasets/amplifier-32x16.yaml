@@ -12,4 +12,5 @@ benchmark:
     LMMSE: {detector: {type: lmmse, distortion: bussgang}}
     EP, distortion as noise: {detector: {type: ep, distortion: bussgang}}
     EP, told the amplifier: {detector: {type: ep, distortion: known, iterations: 20, damping: 0.9}}
+    adaptive EP: {detector: {type: adaptive-ep, iterations: 20}}
     neural: {model: amplifier-32x16}

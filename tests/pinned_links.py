@@ -156,6 +156,7 @@ CASES = {
 # The others run as on a channel that has no band, or most would never meet conjugate gradients.
 _BANDED = ["EP at 26 dB, zp", "EP at 36 dB, cp", "EP with a prior", "neural, rcp", "blind"]
 CASES |= {f"{name}, banded": CASES[name] for name in [*_BANDED, "model paths-32x16"]}
+CASES["model general, faults"] = partial(ot.load_model, "general"), 22
 CASES["model overloaded-32x16, banded"] = partial(ot.load_model, "overloaded-32x16"), 8
 
 

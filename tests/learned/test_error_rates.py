@@ -89,6 +89,30 @@ def test_shipped_models_beat_their_baselines(arguments, model, rival, most):
     assert high < most
 
 
+@pytest.mark.filterwarnings("ignore:the signal fills the whole sampled band")
+@pytest.mark.parametrize(
+    ("name", "snr_db", "frames", "changes", "most"),
+    [
+        ("reference-8x8", 12, 512, {}, 1.1),
+        ("paths-32x16", 18, 48, {}, 1.1),
+        ("tdl-64x16", 29, 8, {"order": 256}, 1.1),
+        ("amplifier-32x16", 23, 64, {}, 0.2),
+        ("paths-32x16", 23, 32, {"phase_noise_hz": 11}, 0.3),
+        ("paths-32x16", 23, 32, {"impulsive_noise": {"probability": 0.01, "power_db": 0}}, 0.7),
+        ("paths-32x16", 23, 32, {"iq_imbalance": {"gain_db": 1.5, "phase_deg": 10}}, 0.7),
+    ],
+)
+def test_the_general_model_ties_on_clean_links_and_wins_on_others(
+    name, snr_db, frames, changes, most
+):
+    systems = {"general": {"model": "general"}, "EP": {"detector": "ep"}}
+    scenario = load_scenario(name, changes)
+    results = benchmark(scenario, systems, snr_db=[snr_db], frames=frames, seed=7)
+    assert results.error_ratio("general", "EP", snr_db)[0] < most
+    if (point := results.point("general", snr_db)).bit_errors > 300:
+        assert 0.6 < point.bit_errors / point.predicted_errors < 1.6
+
+
 def test_the_short_model_ties_with_converged_ep():
     ratio, _, _ = run(*PATHS).error_ratio("neural", "EP", 20)
     assert ratio < 1.05
