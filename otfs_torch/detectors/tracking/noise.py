@@ -18,7 +18,7 @@ _MODEL_ERROR = 0.3
 # The estimate stays within 60 dB of the stated noise, so that it cannot overflow.
 _MOST_LEVEL = math.log(1e6)
 
-# The estimate starts no lower than this share of a symbol error's energy, which is 22 dB for 16-QAM.
+# The estimate starts no lower than this share of a symbol error's energy: 22 dB for 16-QAM.
 # Faults far above the noise would otherwise make the first decisions wrong and certain.
 _FIRST_LEVEL = 1 / 64
 

@@ -77,7 +77,9 @@ def _in_chunks(block: Block, names: list[str]) -> nn.Module:
 def _put_in(block: Block, outer: fx.GraphModule) -> None:
     """Replaces the stand-in. torch 2.9 runs a map over any number of chunks, but traces none."""
     graph = outer.graph
-    (node,) = graph.find_nodes(op="call_function", target=torch.ops.otfs_torch_export.stand_in.default)
+    (node,) = graph.find_nodes(
+        op="call_function", target=torch.ops.otfs_torch_export.stand_in.default
+    )
     like = node.meta["val"]
     fake = functools.cache(lambda shape, dtype: like.new_empty(shape, dtype=dtype))
     outer.add_module("chunk", _graph_module(block, fake))
