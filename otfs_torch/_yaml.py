@@ -1,17 +1,16 @@
 """Reading and overriding the YAML files that people type."""
 
-import contextlib
-import gc
 import math
 import re
 import unicodedata
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import charset_normalizer
 import yaml
 
+from otfs_torch._collector import without_garbage_collection
 from otfs_torch._yaml_limits import check_size
 
 _LARGEST_FILE = 16 * 2**20
@@ -108,7 +107,7 @@ def parse_yaml(text: str, source: str) -> Any:
             raise ValueError(f"there are more than {_MOST_DIRECTIVES:,} %TAG lines")
         loader = _Loader if len(text) <= _LONGEST_TYPED else _FastLoader
         check_size(yaml.parse(text, loader))
-        with _without_garbage_collection():
+        with without_garbage_collection():
             documents = list(yaml.load_all(text, loader))
         documents = [document for document in documents if document is not None]
         if len(documents) > 1:
@@ -174,15 +173,3 @@ def overridden(settings: Mapping[str, Any], overrides: Mapping[str, Any] | None)
 def _key_in(section: Mapping[str, Any], typed: str) -> str:
     alike = (key for key in section if plain_key(key) == plain_key(typed))
     return typed if typed in section else next(alike, typed)
-
-
-@contextlib.contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Searching a million new nodes for cycles, again and again, takes longer than making them."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

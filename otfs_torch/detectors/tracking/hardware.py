@@ -52,11 +52,8 @@ class HardwareEstimate:
         count = operator.num_symbols
         one = (torch.arange(count, device=zeros.device) == count // 2).to(operator.dtype)
         self.curve = Curve(zeros, operator.symbols.forward(one.unsqueeze(0)), not is_joint)
-        self.received_image, self.sent_image, self.gain = (
-            Image(zeros),
-            Image(zeros),
-            self.curve.gain,
-        )
+        self.gain = self.curve.gain
+        self.received_image, self.sent_image = Image(zeros), Image(zeros)
         self.trackers: dict[str, Tracker] = {name: getattr(self, name) for name in TRACKERS}
         self.distortion: Tensor | None = None
         self.rest = zeros

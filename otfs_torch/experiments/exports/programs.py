@@ -2,13 +2,12 @@
 
 import contextlib
 import dataclasses
-import gc
 import io
 import json
 import os
 import traceback
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +16,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch._checks import check_count, check_type
+from otfs_torch._collector import without_garbage_collection
 from otfs_torch._files import check_output, open_atomically
 from otfs_torch.experiments.exports.channel_forms import ChannelForm, PathsForm, choose_form
 from otfs_torch.experiments.exports.facts import link_facts
@@ -136,7 +136,7 @@ def export_model(
         form = choose_form(scenario, scenario.draw(chunk_size, 1, 0).channel, *asked)
     ends = _Ends(link, scenario, form, known_noise or link.pilot is None)
 
-    with torch.no_grad(), _without_collector():
+    with torch.no_grad(), without_garbage_collection():
         examples = ends.examples(chunk_size)
         programs = [_saved(*end, examples) for end in ends.functions()]
         report = _compare(ends, programs, chunk_size)
@@ -202,18 +202,6 @@ class _Ends:
 
     def _channel(self, tensors: Mapping[str, Tensor]) -> Any:
         return None if self.form is None else self.form.channel(tensors)
-
-
-@contextlib.contextmanager
-def _without_collector() -> Iterator[None]:
-    """Looking for cycles among a graph's many objects would take a sixth of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def _saved(
